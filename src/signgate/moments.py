@@ -1,0 +1,40 @@
+"""Points in time: Unix seconds inside, ISO 8601 in UTC for people."""
+
+import math
+from datetime import UTC, date, datetime
+
+from signgate.errors import ConfigurationError
+
+_YEAR_9999 = 253_402_300_799
+
+
+def to_iso(seconds: float, timespec: str = "seconds") -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
+
+
+def to_seconds(field: str, value: object) -> float:
+    """Read Unix seconds, a datetime or ISO 8601 text. A bare date means midnight UTC."""
+    if isinstance(value, str):
+        value = _from_text(value.strip())
+    if isinstance(value, datetime):
+        if value.tzinfo is None:
+            raise ConfigurationError(f"{field}: the time has no zone; add one, such as Z for UTC")
+        value = value.timestamp()
+    elif isinstance(value, date):
+        value = datetime(value.year, value.month, value.day, tzinfo=UTC).timestamp()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ConfigurationError(
+            f"{field}: write 2030-01-31, 2030-01-31T12:00:00Z or a number of Unix seconds"
+        )
+    if not (0 <= value <= _YEAR_9999 and math.isfinite(value)):
+        raise ConfigurationError(f"{field}: out of range; Unix time is in seconds here")
+    return float(value)
+
+
+def _from_text(text: str) -> date | float | None:
+    for parse in (date.fromisoformat, datetime.fromisoformat, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return None
