@@ -1,0 +1,1 @@
+"""Wire formats. Pure: no I/O, no clock and no framework."""

@@ -1,0 +1,59 @@
+"""Query rules. Each gives the spellings that a client may have signed, the usual one first."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Literal
+from urllib.parse import parse_qsl, urlencode
+
+from signgate.errors import Refusal
+from signgate.schemes.collation import collate
+
+QueryRuleName = Literal["as_sent", "sorted", "normalized", "normalized_or_javascript", "unsigned"]
+
+MAX_DECODED_PARAMETERS = 1000
+
+# Pairs that decoding and encoding again would not change.
+_is_plain = re.compile(rb"[\w.-]*=[\w.-]*(?:&[\w.-]*=[\w.-]*)*").fullmatch
+
+
+def _sorted(query: bytes) -> Iterable[bytes]:
+    return (b"&".join(sorted(query.split(b"&"))),)
+
+
+def _decode(query: bytes) -> list[tuple[str, str]]:
+    if query.count(b"&") >= MAX_DECODED_PARAMETERS:
+        raise Refusal(
+            "malformed_request", f"The query has more than {MAX_DECODED_PARAMETERS} parameters."
+        )
+    try:
+        # Strict, because replacing bad bytes would give different queries one signature.
+        return parse_qsl(query.decode("ascii"), keep_blank_values=True, errors="strict")
+    except ValueError:
+        raise Refusal("malformed_request", "The query does not decode as UTF-8.") from None
+
+
+def _normalize(query: bytes) -> bytes:
+    if _is_plain(query):
+        return b"&".join(map(b"=".join, sorted([pair.split(b"=") for pair in query.split(b"&")])))
+    return urlencode(sorted(_decode(query))).encode()
+
+
+def _normalized_or_javascript(query: bytes) -> Iterator[bytes]:
+    """As Python's `sorted` and `urlencode` write it, then as `localeCompare` and
+    `URLSearchParams` do. The second is computed only if the first did not match."""
+    usual = _normalize(query)
+    yield usual
+    collated = collate(_decode(query))
+    if collated is not None:
+        javascript = urlencode(collated, safe="*").replace("~", "%7E").encode()
+        if javascript != usual:
+            yield javascript
+
+
+QUERY_RULES: dict[str, Callable[[bytes], Iterable[bytes]]] = {
+    "as_sent": lambda query: (query,),
+    "sorted": _sorted,
+    "normalized": lambda query: (_normalize(query),),
+    "normalized_or_javascript": _normalized_or_javascript,
+    "unsigned": lambda _query: (b"",),
+}
