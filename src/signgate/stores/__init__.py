@@ -1,0 +1,1 @@
+"""All I/O: key records, admission state and logs, in SQLite or Redis."""

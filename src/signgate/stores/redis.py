@@ -1,0 +1,277 @@
+"""The store for many hosts: Redis or Valkey, standalone, Sentinel or Cluster.
+
+All admission state of one API key shares one of 64 hash tags. On Cluster each tag is batched
+apart, so a script stays in one slot and a slow shard holds up only its own keys. Key records
+share the tag `{keys}`, which is what makes an import atomic.
+"""
+
+import asyncio
+import hashlib
+import json
+import os
+import zlib
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+from redis import exceptions
+from redis.asyncio.cluster import RedisCluster
+from redis.client import NEVER_DECODE
+
+from signgate.deadlines import within
+from signgate.errors import StoreUnavailableError
+from signgate.loops import PerLoop
+from signgate.stores.base import (
+    Admission,
+    Finding,
+    KeyQuery,
+    KeyWrite,
+    LogAppend,
+    Outcome,
+    Settlement,
+    Store,
+    StoredKey,
+    Verdict,
+)
+from signgate.stores.batching import Batcher
+from signgate.stores.redis_advice import review_server
+from signgate.stores.redis_clients import close_client
+
+_TAGS = 64
+_ATTEMPTS = 3
+_RAW_REPLY = {NEVER_DECODE: True}
+_OUTCOMES = tuple(Outcome)
+_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+_WORTH_RETRYING = (
+    exceptions.ConnectionError,
+    exceptions.ReadOnlyError,
+    exceptions.TryAgainError,
+    exceptions.ClusterDownError,
+)
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class _Script(NamedTuple):
+    source: bytes
+    sha: bytes
+
+
+def _script(name: str) -> _Script:
+    source = files(__package__).joinpath("lua", name).read_bytes()
+    return _Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
+
+
+_ADMIT, _SETTLE, _RECORDS = map(_script, ("admit.lua", "settle.lua", "records.lua"))
+
+
+class _Link:
+    """One event loop's client and batchers."""
+
+    def __init__(self, store: "RedisStore", client: Any, timeout: float) -> None:
+        self.client = client
+        self.is_cluster = isinstance(client, RedisCluster)
+        lanes = _TAGS if self.is_cluster else 1
+        self.admit = [Batcher("admit", store._admit_all, timeout) for _ in range(lanes)]
+        self.settle = [Batcher("settle", store._settle_all, timeout) for _ in range(lanes)]
+        self.find = Batcher("find_keys", store._find_all, timeout)
+        self.version = Batcher("keys_version", store._read_version, timeout)
+
+
+class RedisStore(Store):
+    def __init__(
+        self, connect: Callable[[], Any], prefix: str, timeout: float, *, owns_client: bool = True
+    ) -> None:
+        self._timeout = timeout
+        self._memo_ttl_ms = int(timeout * 2000) + 10_000
+        self._prefix = prefix
+        self._tags = [f"{prefix}:{{{tag}}}:".encode() for tag in range(_TAGS)]
+        self._key_tables = [
+            *(
+                f"{prefix}:{{keys}}:{name}"
+                for name in ("records", "labels", "last_used", "version")
+            ),
+            self._stream_name("changes"),
+        ]
+        self._links = PerLoop(
+            lambda: _Link(self, connect(), timeout), self._close_link if owns_client else None
+        )
+
+    def _stream_name(self, stream: str) -> str:
+        return f"{self._prefix}:{{{'keys' if stream == 'changes' else stream}}}:log"
+
+    def _tag(self, key_id: str) -> bytes:
+        return self._tags[_tag_number(key_id)]
+
+    def admit(self, admission: Admission) -> Awaitable[Verdict]:
+        link = self._links.get()
+        return link.admit[_tag_number(admission.key_id) if link.is_cluster else 0].submit(admission)
+
+    def settle(self, settlement: Settlement) -> Awaitable[bool]:
+        link = self._links.get()
+        lane = _tag_number(settlement.claim.key_id) if link.is_cluster else 0
+        return link.settle[lane].submit(settlement)
+
+    def find_keys(self, query: KeyQuery) -> Awaitable[list[StoredKey]]:
+        return self._links.get().find.submit(query)
+
+    def keys_version(self) -> Awaitable[bytes]:
+        return self._links.get().version.submit(None)
+
+    async def _admit_all(self, batch: list[Admission]) -> list[Verdict | StoreUnavailableError]:
+        keys = [self._tag(batch[0].key_id) + b"m" + os.urandom(12)]
+        tags: dict[str, bytes] = {}
+        windows: dict[str, int] = {}
+        entries = []
+        for key_id, _, replay_id, replay_ttl_ms, rate, claim, repeat_may_read_record in batch:
+            tag = tags.get(key_id) or tags.setdefault(key_id, self._tag(key_id))
+            if rate.limit and key_id not in windows:
+                keys.append(tag + b"w" + key_id.encode())
+                windows[key_id] = len(keys)
+            if replay_id:
+                keys.append(tag + b"r" + replay_id)
+            entry: tuple[object, ...] = (
+                len(keys) if replay_id else 0,
+                replay_ttl_ms,
+                windows.get(key_id, 0),
+                *rate,
+            )
+            if claim:
+                keys.append(tag + b"i" + claim.record_id)
+                entry += (len(keys), *claim[2:], repeat_may_read_record)
+            entries.append(entry)
+        now = max(admission.now for admission in batch)
+        encoded, *responses = await self._run(
+            _ADMIT, keys, now, self._memo_ttl_ms, _to_json(entries)
+        )
+        return _read_verdicts(json.loads(encoded), responses)
+
+    async def _settle_all(self, batch: list[Settlement]) -> list[bool | StoreUnavailableError]:
+        keys = [self._tag(one.claim.key_id) + b"i" + one.claim.record_id for one in batch]
+        entries = [
+            (action, claim.owner, now, claim.lease_ms, claim.ttl_ms)
+            for action, claim, now, _ in batch
+        ]
+        reply = await self._run(_SETTLE, keys, _to_json(entries), *(one.response for one in batch))
+        return [_entry_failed() if changed < 0 else changed == 1 for changed in reply]
+
+    async def _find_all(self, queries: list[KeyQuery]) -> list[list[StoredKey]]:
+        reply = await self._run(_RECORDS, self._key_tables, "find", _to_json(queries))
+        return [
+            [
+                StoredKey(id_.decode(), sealed, int(used) if used else None)
+                for id_, sealed, used in rows
+            ]
+            for rows in reply
+        ]
+
+    async def _read_version(self, callers: list[None]) -> list[bytes]:
+        return [await self._run(_RECORDS, self._key_tables, "version", "0")] * len(callers)
+
+    async def _operate(self, keys: Sequence[str | bytes], name: str, arguments: object) -> Any:
+        return await within(self._timeout, self._run(_RECORDS, keys, name, _to_json(arguments)))
+
+    async def write_keys(self, writes: Sequence[KeyWrite], trail: LogAppend) -> bool:
+        arguments = [
+            [(write.id, write.labels, write.old_labels) for write in writes],
+            os.urandom(16).hex(),
+            trail.max_entries,
+            trail.max_age_ms,
+        ]
+        records = [record for write in writes for record in (write.sealed, write.replaces or b"")]
+        call = self._run(
+            _RECORDS,
+            self._key_tables,
+            "write",
+            _to_json(arguments),
+            "\n".join(trail.lines),
+            *records,
+        )
+        # An import is one call, so it gets time in proportion.
+        return bool(await within(self._timeout * (1 + len(writes) // 1000), call))
+
+    async def touch_keys(self, last_used: dict[str, int]) -> None:
+        await self._operate(self._key_tables, "touch", last_used)
+
+    async def append_log(self, append: LogAppend) -> None:
+        limits = _to_json([append.max_entries, append.max_age_ms])
+        keys = [self._stream_name(append.stream)]
+        call = self._run(_RECORDS, keys, "append", limits, "\n".join(append.lines), attempts=1)
+        await within(self._timeout, call)
+
+    async def read_log(self, stream: str, before: str, limit: int) -> list[tuple[str, str]]:
+        reply = await self._operate([self._stream_name(stream)], "read", [before, limit])
+        return [(position.decode(), line.decode()) for position, (_, line) in reply]
+
+    async def probe(self, now: int) -> None:
+        tags = self._tags if self._links.get().is_cluster else self._tags[:1]
+        tags = [*tags, f"{self._prefix}:{{keys}}:".encode()]
+        probes = [self._operate([tag + b"probe"], "probe", 0) for tag in tags]
+        for result in await asyncio.gather(*probes, return_exceptions=True):
+            if isinstance(result, BaseException):
+                raise result
+
+    async def inspect(self, now: float) -> list[Finding]:
+        seconds, microseconds = await self._operate([self._tags[0] + b"probe"], "probe", 0)
+        offset = now - int(seconds) - int(microseconds) / 1e6
+        link = self._links.get()
+        reports: list[dict[str, Any]] = []
+        with suppress(StoreUnavailableError, *_FAILURES):  # An ACL may forbid INFO.
+            for node in link.client.get_primaries() if link.is_cluster else [None]:
+                target = {"target_nodes": node} if node else {}
+                reports.append(await within(self._timeout, link.client.info(**target)))
+        return review_server(reports, offset)
+
+    async def aclose(self) -> None:
+        await self._links.aclose()
+
+    async def _close_link(self, link: _Link) -> None:
+        with suppress(StoreUnavailableError, *_FAILURES):
+            await within(self._timeout, close_client(link.client))
+
+    async def _run(
+        self, script: _Script, keys: Sequence[str | bytes], *args: Any, attempts: int = _ATTEMPTS
+    ) -> Any:
+        """Each script is safe to send twice, so a lost reply or a failover is retried."""
+        client = self._links.get().client
+        execute = client.execute_command
+        while True:
+            try:
+                try:
+                    return await execute(
+                        "EVALSHA", script.sha, len(keys), *keys, *args, **_RAW_REPLY
+                    )
+                except exceptions.NoScriptError:
+                    return await execute(
+                        "EVAL", script.source, len(keys), *keys, *args, **_RAW_REPLY
+                    )
+            except _FAILURES as error:
+                attempts -= 1
+                demoted = isinstance(error, exceptions.ReadOnlyError)
+                if demoted and not isinstance(client, RedisCluster):
+                    # The name may point to the new primary by now.
+                    await client.connection_pool.disconnect(inuse_connections=False)
+                if not attempts or not isinstance(error, _WORTH_RETRYING):
+                    raise StoreUnavailableError(f"Redis: {error or type(error).__name__}") from None
+
+
+def _tag_number(key_id: str) -> int:
+    return zlib.crc32(key_id.encode()) % _TAGS
+
+
+def _entry_failed() -> StoreUnavailableError:
+    return StoreUnavailableError("Redis refused a write, or holds a foreign value under the prefix")
+
+
+def _read_verdicts(
+    numbers: list[int], responses: list[bytes]
+) -> list[Verdict | StoreUnavailableError]:
+    verdicts: list[Verdict | StoreUnavailableError] = []
+    for code, remaining, retry_ms in zip(numbers[::3], numbers[1::3], numbers[2::3], strict=True):
+        recorded = code == Outcome.RECORDED
+        response = responses.pop(0) if recorded else b""
+        if code < 0 or (recorded and not response):
+            verdicts.append(_entry_failed())
+        else:
+            verdicts.append(Verdict(_OUTCOMES[code], remaining, retry_ms, response))
+    return verdicts

@@ -1,0 +1,218 @@
+"""Connections to one SQLite database, used without stalling the event loop on a lock."""
+
+import asyncio
+import os
+import sqlite3
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from signgate.errors import StoreUnavailableError
+
+T = TypeVar("T")
+Work = Callable[[sqlite3.Connection], T]
+
+FORMAT_VERSION = 1
+_SCHEMA = """
+CREATE TABLE keys (id TEXT PRIMARY KEY, sealed BLOB NOT NULL, last_used INTEGER);
+CREATE TABLE key_labels (label TEXT, id TEXT, PRIMARY KEY (label, id)) WITHOUT ROWID;
+CREATE TABLE meta (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+CREATE TABLE replays (id BLOB PRIMARY KEY, expires INTEGER NOT NULL) WITHOUT ROWID;
+CREATE INDEX replays_expiry ON replays (expires);
+CREATE TABLE hits (
+    key_id TEXT, at INTEGER, first INTEGER, last INTEGER NOT NULL, expires INTEGER NOT NULL,
+    PRIMARY KEY (key_id, at, first)
+) WITHOUT ROWID;
+CREATE INDEX hits_expiry ON hits (expires);
+CREATE TABLE records (
+    id BLOB NOT NULL UNIQUE, fingerprint TEXT NOT NULL, owner TEXT NOT NULL,
+    lease INTEGER NOT NULL, expires INTEGER NOT NULL, response BLOB
+);
+CREATE INDEX records_expiry ON records (expires);
+CREATE TABLE log (
+    stream TEXT, position INTEGER, at INTEGER NOT NULL, line TEXT NOT NULL,
+    PRIMARY KEY (stream, position)
+) WITHOUT ROWID
+"""
+_CHANGES_PER_CHECKPOINT = 4000
+_RETRY_DELAYS = (0, 0, 0.001, 0.001, 0.001, 0.002, 0.002, 0.004)
+_BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+
+
+class _Busy(Exception):
+    pass
+
+
+class Database:
+    """Short transactions run on the loop itself, and yield to it whenever a lock is held.
+
+    In a thread, each statement would wait for the GIL while holding the lock that all workers
+    need. What waits for the disk, checkpoints and key changes, does go to a thread.
+    """
+
+    def __init__(self, path: Path | None, timeout: float) -> None:
+        self.path = path
+        self._timeout = timeout
+        self._connection: sqlite3.Connection | None = None
+        self._lock = threading.Lock()
+        self._checkpointed_at = 0
+        self._checkpointing = threading.Lock()
+        self._closer: Callable[[], object] = lambda: None
+        if path is not None:
+            _FILES.add(self)
+
+    async def run(self, work: Work[T], *, write: bool) -> T:
+        """Retries for as long as a lock is held, so the caller sets a deadline."""
+        attempt = 0
+        while True:
+            try:
+                return self._attempt(work, write)
+            except _Busy:
+                await asyncio.sleep(_RETRY_DELAYS[min(attempt, len(_RETRY_DELAYS) - 1)])
+                attempt += 1
+
+    async def run_durably(self, work: Work[T]) -> T:
+        """A write that has reached the disk when this returns."""
+        if self.path is None:
+            return await self.run(work, write=True)
+
+        def transact() -> T:
+            try:
+                with closing(self._connect(self._timeout, "FULL")) as connection:
+                    return _transaction(connection, work, True)
+            except (sqlite3.Error, OSError) as error:
+                raise self._unavailable(error) from None
+
+        return await asyncio.to_thread(transact)
+
+    def close(self) -> None:
+        if self.path is not None:
+            with self._lock:
+                self._disconnect()
+
+    def _attempt(self, work: Work[T], write: bool) -> T:
+        if not self._lock.acquire(blocking=False):
+            raise _Busy
+        try:
+            if self._connection is None:
+                self._connection = self._connect(0, "NORMAL")
+                self._closer = weakref.finalize(self, self._connection.close)
+                self._checkpointed_at = 0
+            result = _transaction(self._connection, work, write)
+            if write:
+                self._checkpoint_if_due(self._connection.total_changes)
+            return result
+        except (sqlite3.Error, OSError) as error:
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _BUSY:
+                raise _Busy from None
+            raise self._unavailable(error) from None
+        finally:
+            self._lock.release()
+
+    def _unavailable(self, error: Exception) -> StoreUnavailableError:
+        return StoreUnavailableError(f"SQLite at {self.path or 'memory://'}: {error}")
+
+    def _disconnect(self) -> None:
+        self._closer()
+        self._connection = None
+
+    def _connect(self, wait: float, synchronous: str) -> sqlite3.Connection:
+        if self.path is not None and not self.path.exists():
+            make_private_folder(self.path.parent)
+            with suppress(FileExistsError):
+                self.path.touch(0o600, exist_ok=False)
+        connection = sqlite3.connect(
+            self.path or ":memory:", wait, isolation_level=None, check_same_thread=False
+        )
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute(f"PRAGMA synchronous = {synchronous}")
+            connection.execute("PRAGMA cache_size = -65536")
+            # Only a backstop: `_checkpoint` normally gets there first.
+            connection.execute("PRAGMA wal_autocheckpoint = 32768")
+            if _format_version(connection) != FORMAT_VERSION:
+                _transaction(connection, _create_schema, True)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _checkpoint_if_due(self, changes: int) -> None:
+        due = self.path is not None and changes - self._checkpointed_at >= _CHANGES_PER_CHECKPOINT
+        if due and self._checkpointing.acquire(blocking=False):
+            self._checkpointed_at = changes
+            threading.Thread(target=self._checkpoint, name="signgate-checkpoint").start()
+
+    def _checkpoint(self) -> None:
+        try:
+            # A failure here costs nothing yet, and the next write reports its cause.
+            with suppress(sqlite3.Error, OSError), closing(self._connect(0.02, "NORMAL")) as db:
+                # The bulk is copied while writers go on. They pause only for the remainder,
+                # without which the log would never start again from its beginning.
+                db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+                db.execute("PRAGMA wal_checkpoint(RESTART)")
+        finally:
+            self._checkpointing.release()
+
+
+def make_private_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        (folder / ".gitignore").write_text("*\n")
+
+
+def _transaction(connection: sqlite3.Connection, work: Work[T], write: bool) -> T:
+    connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+    try:
+        result = work(connection)
+        connection.execute("COMMIT")
+    finally:
+        if connection.in_transaction:
+            connection.execute("ROLLBACK")
+    return result
+
+
+def _format_version(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _create_schema(connection: sqlite3.Connection) -> None:
+    found = _format_version(connection)
+    if found > FORMAT_VERSION:
+        raise sqlite3.DatabaseError(f"the file has format {found}, from a newer signgate")
+    if found == 0:
+        for statement in _SCHEMA.split(";"):
+            connection.execute(statement)
+        connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+# A connection that is open across a fork corrupts SQLite's record of which locks the process holds.
+_FILES: "weakref.WeakSet[Database]" = weakref.WeakSet()
+_held_for_fork: list[Database] = []
+_forking = threading.Lock()
+
+
+def _before_fork() -> None:
+    _forking.acquire()
+    for database in list(_FILES):
+        database._lock.acquire()
+        database._checkpointing.acquire()
+        database._disconnect()
+        _held_for_fork.append(database)
+
+
+def _after_fork() -> None:
+    while _held_for_fork:
+        database = _held_for_fork.pop()
+        database._checkpointing.release()
+        database._lock.release()
+    _forking.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
+    )
