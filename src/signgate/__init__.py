@@ -1,0 +1,44 @@
+"""Verifies HMAC-signed API requests in front of any ASGI app.
+
+Public are these names, and those in `__all__` of `signgate.fastapi`, `signgate.admin`,
+`signgate.signer`, `signgate.explain` and `signgate.testing`. Other modules may change.
+"""
+
+from signgate.context import AuthContext
+from signgate.errors import (
+    ConfigurationError,
+    KeyConflictError,
+    KeyNotFoundError,
+    MasterKeyError,
+    SigngateError,
+    StoreUnavailableError,
+)
+from signgate.health import Health, check_health
+from signgate.key_manager import IssuedKey, KeyManager
+from signgate.keys import Key, KeySource
+from signgate.middleware import SignatureMiddleware
+from signgate.schemes.definition import Scheme
+from signgate.schemes.presets import preset
+from signgate.schemes.rfc9421 import Rfc9421
+from signgate.settings import Settings
+
+__all__ = [
+    "AuthContext",
+    "ConfigurationError",
+    "Health",
+    "IssuedKey",
+    "Key",
+    "KeyConflictError",
+    "KeyManager",
+    "KeyNotFoundError",
+    "KeySource",
+    "MasterKeyError",
+    "Rfc9421",
+    "Scheme",
+    "Settings",
+    "SignatureMiddleware",
+    "SigngateError",
+    "StoreUnavailableError",
+    "check_health",
+    "preset",
+]

@@ -1,0 +1,177 @@
+"""The one atomic step: spend the request, count it, and claim its idempotency key."""
+
+import hashlib
+import math
+
+from signgate.errors import Refusal
+from signgate.exchange import Exchange
+from signgate.idempotency import Records
+from signgate.keys import Key
+from signgate.rates import parse_rate
+from signgate.routes import Routes
+from signgate.schemes.message import UnverifiedCredentials
+from signgate.storage import Storage
+from signgate.stores.base import Admission, Outcome, Verdict
+
+# How far the clocks of two hosts that share a store may differ.
+CLOCK_MARGIN_SECONDS = 30
+
+READ_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
+
+_FAILURES = {
+    Outcome.REPLAYED: (
+        "replayed_request",
+        "This request has already been received. Sign each attempt afresh.",
+        None,
+    ),
+    Outcome.CONFLICT: (
+        "idempotency_conflict",
+        "This Idempotency-Key was used with another method, path, query or body.",
+        None,
+    ),
+    Outcome.RUNNING: (
+        "idempotency_in_progress",
+        "The first request with this Idempotency-Key is still running.",
+        1,
+    ),
+    Outcome.UNKNOWN: (
+        "idempotency_outcome_unknown",
+        "The first request with this Idempotency-Key was interrupted and may or may not have "
+        "taken effect. Ask the API's operator to check it and release the key.",
+        None,
+    ),
+}
+
+
+class Admissions:
+    def __init__(self, storage: Storage, records: Records) -> None:
+        settings = storage.settings
+        self._store = storage.store
+        self._records = records
+        self._idempotency = settings.idempotency
+        self._key_required = Routes("require_idempotency_key", settings.require_idempotency_key)
+
+    async def admit(
+        self,
+        exchange: Exchange,
+        credentials: UnverifiedCredentials,
+        key: Key,
+        account_id: str | None,
+        identity: bytes,
+        now: float,
+    ) -> None:
+        """`identity` identifies the signed request. A bearer request has none."""
+        scheme, method, fields = exchange.scheme, exchange.request.method, credentials.fields
+        signed = scheme._format.signed_fields
+        claim = None
+        if method not in READ_METHODS:
+            if not fields["idempotency_key"]:
+                if self._key_required.match(method, exchange.route):
+                    raise Refusal(
+                        "idempotency_key_required", "This route needs an Idempotency-Key header."
+                    )
+            elif self._idempotency:
+                claim = self._records.claim_for(
+                    exchange, key.id, account_id, fields["idempotency_key"]
+                )
+
+        nonce = fields["nonce"] if "nonce" in signed else b""
+        replay_id, replay_ttl_ms = b"", 0
+        if identity and _is_single_use(exchange, nonce):
+            replay_id, replay_ttl_ms = _replay_record(
+                exchange, credentials, key.id, nonce, identity, now
+            )
+        rate = parse_rate(key.rate_limit or scheme.rate_limit)
+        if not (replay_id or rate.limit or claim):
+            return
+
+        may_read = scheme.replay == "writes" and not nonce and "idempotency_key" in signed
+        admission = Admission(
+            key.id, int(now * 1000), replay_id, replay_ttl_ms, rate, claim, may_read
+        )
+        try:
+            verdict = await self._store.admit(admission)
+        except BaseException:
+            # The store may have taken the claim, though the handler will never run.
+            if claim:
+                self._records.abandon(claim)
+            raise
+        if rate.limit and verdict.outcome is not Outcome.REPLAYED:
+            exchange.response_headers += (
+                (b"x-ratelimit-limit", b"%d" % rate.limit),
+                (b"x-ratelimit-remaining", b"%d" % verdict.remaining),
+            )
+        if verdict.outcome is Outcome.ADMITTED:
+            exchange.claim = claim
+        elif verdict.outcome is Outcome.RECORDED:
+            exchange.recorded_response = verdict.response
+        else:
+            raise _refusal(verdict, rate.limit, rate.period_ms)
+
+    async def spend_for_siblings(
+        self,
+        exchange: Exchange,
+        credentials: UnverifiedCredentials,
+        siblings: list[Key],
+        identity: bytes,
+        now: float,
+    ) -> None:
+        """Spend a webhook delivery under the endpoint's other keys too.
+
+        During a rotation it carries a signature for each, and could be sent again with one removed.
+        """
+        if not _is_single_use(exchange, b""):
+            return
+        nonce = (
+            credentials.fields["nonce"] if "nonce" in exchange.scheme._format.signed_fields else b""
+        )
+        for key in siblings:
+            record = _replay_record(exchange, credentials, key.id, nonce, identity, now)
+            verdict = await self._store.admit(Admission(key.id, int(now * 1000), *record))
+            if verdict.outcome is not Outcome.ADMITTED:
+                raise _refusal(verdict, 0, 0)
+
+
+def _is_single_use(exchange: Exchange, nonce: bytes) -> bool:
+    scheme = exchange.scheme
+    if scheme.replay != "writes":
+        return scheme.replay == "all"
+    return (
+        exchange.request.method not in READ_METHODS
+        or exchange.scope["type"] == "websocket"  # A GET in form, but it opens a way to write.
+        or bool(nonce and scheme._format.nonce_is_always_single_use)
+    )
+
+
+def _replay_record(
+    exchange: Exchange,
+    credentials: UnverifiedCredentials,
+    key_id: str,
+    nonce: bytes,
+    identity: bytes,
+    now: float,
+) -> tuple[bytes, int]:
+    """The record's id, and how long it must live to outlast the request's validity."""
+    scheme = exchange.scheme
+    signed_at = credentials.timestamp if scheme._format.signs_timestamp else None
+    digest = hashlib.sha256(
+        key_id.encode() + (b" n" + nonce if nonce else b" s" + identity)
+    ).digest()
+    if nonce or signed_at is None:
+        replay_id = digest[:16]
+    else:
+        # A signature fixes its timestamp, and ids in time order keep SQLite's writes together.
+        replay_id = (int(signed_at) & 0xFFFFFFFF).to_bytes(4) + digest[:12]
+    valid_until = (now if signed_at is None else signed_at) + scheme.window
+    return replay_id, int((valid_until + CLOCK_MARGIN_SECONDS - now) * 1000)
+
+
+def _refusal(verdict: Verdict, limit: int, period_ms: int) -> Refusal:
+    if verdict.outcome is not Outcome.RATE_LIMITED:
+        return Refusal(*_FAILURES[verdict.outcome])
+    wait = max(math.ceil(verdict.retry_after_ms / 1000), 1)
+    return Refusal(
+        "rate_limited",
+        f"This API key may make {limit} requests in {period_ms // 1000} s. Retry in {wait} s.",
+        wait,
+    )

@@ -1,0 +1,1 @@
+"""The middleware's dealings with ASGI: paths in, responses out, preflights and lifespan."""

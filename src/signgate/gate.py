@@ -1,0 +1,194 @@
+"""The order of checks."""
+
+from collections.abc import Mapping
+from time import monotonic
+from typing import Any
+
+from signgate.admission import Admissions
+from signgate.audit import Audit
+from signgate.context import AuthContext
+from signgate.errors import Refusal, StoreUnavailableError
+from signgate.exchange import Exchange
+from signgate.idempotency import Records
+from signgate.journal import Journal
+from signgate.key_lookup import MAX_ENDPOINT_KEYS, Keys, StoredKeys, make_lookup
+from signgate.keys import Key, hash_secret
+from signgate.moments import to_iso
+from signgate.proof import SignatureCheck, prove_bearer, unknown_key
+from signgate.restrictions import Restrictions
+from signgate.scheme_table import SchemeTable
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.message import Request, UnverifiedCredentials
+from signgate.settings import Settings
+from signgate.storage import Storage
+
+_LOOK_AGAIN_SECONDS = 0.1
+
+
+class Gate:
+    def __init__(self, settings: Settings, options: Mapping[str, Any]) -> None:
+        self.settings = settings
+        self.options = options
+        self.schemes = SchemeTable(settings)
+        self.storage = storage = Storage(settings, options)
+        self.clock = storage.clock
+        keyless = any(not one._format.has_key_id for one in self.schemes.by_name.values())
+        self._keys = make_lookup(options.get("keys"), storage, self.schemes.sole_name, keyless)
+        self.uses_stored_keys = isinstance(self._keys, StoredKeys)
+        self._signatures = SignatureCheck(settings)
+        self._restrictions = Restrictions(settings, options.get("resolve_account"))
+        self.records = Records(storage)
+        self._admissions = Admissions(storage, self.records)
+        self.journal = Journal(storage)
+        self.audit = Audit(storage, self._restrictions, self.journal)
+        self._body_limits = settings.max_body_bytes, settings.body_timeout
+
+    async def check(self, exchange: Exchange, schemes: tuple[BaseScheme, ...]) -> AuthContext:
+        """Admit the request, or raise. Nothing is written before the caller has proven its key."""
+        request = exchange.request
+        request.check_target()
+        if len(schemes) > 1:
+            await self._choose_scheme(exchange, schemes)
+        scheme = exchange.scheme
+
+        # Strangers are refused before their body is read.
+        credentials = exchange.credentials = scheme._format.parse(request)
+        _check_clock(scheme, credentials, self.clock())
+        keys = await self._find_keys(scheme, credentials)
+        exchange.key = keys[0] if len(keys) == 1 else None
+
+        http_version = exchange.scope.get("http_version", "1.1")
+        await exchange.body.read(
+            request, credentials.body_algorithm, *self._body_limits, http_version
+        )
+        if monotonic() - exchange.started > _LOOK_AGAIN_SECONDS:
+            keys = await self._find_keys(
+                scheme, credentials
+            )  # A slow upload outwaits no revocation.
+
+        now = self.clock()
+        fields = credentials.fields
+        if credentials.signatures:
+            key, identity = await self._signatures.prove(exchange, credentials, keys, now)
+            exchange.signature_verified = True
+        else:
+            key, identity = prove_bearer(keys, fields["bearer"], now), b""
+        exchange.key = key
+
+        # Only a proven caller learns why its key is refused.
+        self._restrictions.check(exchange, key, fields, now)
+        requested = fields["on_behalf_of"].decode()
+        merchant = requested and await self._restrictions.account_acted_for(
+            exchange, key, requested
+        )
+        account_id = merchant or key.account_id
+        if account_id is None and scheme.require_account:
+            raise Refusal("no_account", "This API key has no account, and acts for none.")
+        context = exchange.context = _context(
+            exchange, key, fields, account_id, requested if merchant else None
+        )
+
+        # Again, so that a slow request cannot outwait its own replay record.
+        now = self.clock()
+        _check_clock(scheme, credentials, now)
+        if len(keys) > 1:
+            siblings = [one for one in keys if one is not key and one.account_id == key.account_id]
+            await self._admissions.spend_for_siblings(
+                exchange, credentials, siblings, identity, now
+            )
+        await self._admissions.admit(exchange, credentials, key, account_id, identity, now)
+        exchange.admitted = True
+        if self.uses_stored_keys:
+            self.journal.note_use(key.id, now)
+        return context
+
+    async def _find_keys(self, scheme: BaseScheme, credentials: UnverifiedCredentials) -> Keys:
+        mode = "hmac"
+        if not credentials.signatures:
+            mode, label = "secret", f"bearer:{hash_secret(credentials.fields['bearer'])}"
+        elif scheme._format.has_key_id:
+            label = f"id:{credentials.fields['key_id'].decode()}"
+        else:
+            label = f"scheme:{scheme.name}"
+        found = await self._keys.find(label)
+        if len(found) > MAX_ENDPOINT_KEYS:
+            raise StoreUnavailableError(
+                f"{scheme.name} has more than {MAX_ENDPOINT_KEYS} keys to try"
+            )
+        sole_name = self.schemes.sole_name
+        keys = [
+            key for key in found if key.mode == mode and (key.scheme or sole_name) == scheme.name
+        ]
+        if not keys:
+            raise unknown_key()
+        return tuple(keys)
+
+    async def _choose_scheme(self, exchange: Exchange, schemes: tuple[BaseScheme, ...]) -> None:
+        """By its headers, and where they look alike, by the scheme that its key is bound to."""
+        request = exchange.request
+        candidates = [one for one in schemes if one._format.recognizes(request)]
+        if not candidates:
+            # Only where no scheme sees a signature, so a bad one never falls back to a bearer key.
+            candidates = [one for one in schemes if _carries_bearer(one, request)]
+        exchange.scheme = (candidates or schemes)[0]
+        for scheme in candidates if len(candidates) > 1 else ():
+            try:
+                await self._find_keys(scheme, scheme._format.parse(request))
+            except Refusal:
+                continue
+            exchange.scheme = scheme
+            return
+
+    async def aclose(self) -> None:
+        await self.records.aclose()
+        await self.journal.aclose()
+        await self.storage.store.aclose()
+
+
+def _carries_bearer(scheme: BaseScheme, request: Request) -> bool:
+    name = scheme._format.header_names.get("bearer")
+    return name is not None and name.lower().encode() in request.headers
+
+
+def _check_clock(scheme: BaseScheme, credentials: UnverifiedCredentials, now: float) -> None:
+    signed_at = credentials.timestamp
+    if signed_at is not None and abs(now - signed_at) > scheme.window:
+        in_milliseconds = abs(now - signed_at / 1000) <= scheme.window
+        skew = f"{abs(now - signed_at):.3f}".rstrip("0").rstrip(".")
+        raise Refusal(
+            "stale_request",
+            f"The timestamp is {skew} s {'behind' if signed_at < now else 'ahead of'} the "
+            f"server's time, {to_iso(now)} ({int(now)}); at most {scheme.window:g} s is allowed."
+            + (" It looks like milliseconds: send seconds." if in_milliseconds else ""),
+        )
+    if credentials.expires is not None and now > credentials.expires:
+        raise Refusal(
+            "stale_request",
+            f"The signature expired {now - credentials.expires:.0f} s before the server's time, "
+            f"{to_iso(now)} ({int(now)}).",
+        )
+
+
+def _context(
+    exchange: Exchange,
+    key: Key,
+    fields: dict[str, bytes],
+    account_id: str | None,
+    on_behalf_of: str | None,
+) -> AuthContext:
+    signed = exchange.scheme._format.signed_fields if exchange.signature_verified else ()
+    return AuthContext(
+        key_id=key.id,
+        account_id=account_id,
+        key_account_id=key.account_id,
+        on_behalf_of=on_behalf_of,
+        scopes=tuple(key.scopes),
+        actor_type=fields["actor_type"].decode() or None if "actor_type" in signed else None,
+        actor_id=fields["actor_id"].decode() or None if "actor_id" in signed else None,
+        test_mode=key.test_mode,
+        scheme=exchange.scheme.name,
+        signature_verified=exchange.signature_verified,
+        idempotency_key=fields["idempotency_key"].decode() or None,
+        request_id=exchange.request_id,
+        metadata=key.metadata,
+    )

@@ -1,0 +1,140 @@
+"""Runs the app under an idempotency claim, and records the response as it streams past."""
+
+import asyncio
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from signgate.exchange import Exchange
+from signgate.idempotency import Headers, Records, pack_response, pack_unavailable
+from signgate.stores.base import Claim
+
+# How long a response that has begun may go on for the record after its client has left.
+DISCONNECT_GRACE_SECONDS = 5
+
+# These say "not now" rather than "done", so a retry may run.
+_NOT_RECORDED = (401, 403, 429)
+# With these, the server would send a body that never passes through here.
+_BYPASSES = ("http.response.pathsend", "http.response.zerocopysend", "http.response.trailers")
+_SERVER_ERROR = pack_response(
+    500,
+    [(b"content-length", b"21"), (b"content-type", b"text/plain; charset=utf-8")],
+    b"Internal Server Error",
+)
+
+
+class Recorder:
+    """Until the record is written, the app is not told that its client has gone."""
+
+    _status = 0
+    _size = 0
+    _declared_size = -1
+    _settled = False
+    _client_gone = False
+    _may_disconnect: asyncio.Event | None = None
+    _grace: asyncio.TimerHandle | None = None
+    _grace_over = False
+
+    def __init__(
+        self, records: Records, exchange: Exchange, claim: Claim, receive: Receive, send: Send
+    ) -> None:
+        self._records = records
+        self._exchange = exchange
+        self._claim = claim
+        self._receive = receive
+        self._send = send
+        self._headers: Headers = []
+        self._chunks: list[bytes] = []
+        self._loop = asyncio.get_running_loop()
+        self._renewal = self._loop.call_later(claim.lease_ms / 3000, self._renew)
+
+    async def run(self, app: ASGIApp, scope: Scope, send: Send) -> None:
+        if extensions := scope.get("extensions"):
+            scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
+        try:
+            await app(scope, self._receive_for_app, send)
+        except Exception:
+            await self._settle_unfinished()
+            raise
+        else:
+            await self._settle_unfinished()
+        finally:
+            self._renewal.cancel()
+            if self._grace:
+                self._grace.cancel()
+            if not self._settled:
+                self._records.give_up(self._claim)
+
+    async def send(self, message: Message) -> None:
+        # The record is written before the last byte leaves, so a prompt retry finds it.
+        if not self._settled:
+            if message["type"] == "http.response.start":
+                await self._note_start(message)
+            elif message["type"] == "http.response.body":
+                await self._note_body(message)
+        try:
+            await self._send(message)
+        except OSError:
+            self._note_disconnect()
+            if self._grace_over or (self._settled and message.get("more_body", False)):
+                raise
+
+    async def _note_start(self, message: Message) -> None:
+        self._status = message["status"]
+        self._headers = message["headers"] = list(message.get("headers", ()))
+        for name, value in self._headers:
+            if name.lower() == b"content-length" and value.isdigit():
+                self._declared_size = int(value)
+        if self._status in _NOT_RECORDED:
+            await self._settle(None)
+        elif self._exchange.withhold_response:
+            await self._settle(pack_unavailable(self._status, "held a secret and was not kept"))
+        elif self._declared_size == 0 or self._status in (204, 304):
+            await self._settle(pack_response(self._status, self._headers, b""))
+        elif self._client_gone:
+            self._note_disconnect()
+
+    async def _note_body(self, message: Message) -> None:
+        chunk = message.get("body", b"")
+        self._size += len(chunk)
+        if self._size > self._records.max_bytes:
+            await self._settle(pack_unavailable(self._status, "was too large to keep"))
+            return
+        if chunk:
+            self._chunks.append(bytes(chunk))
+        if not message.get("more_body", False) or self._size == self._declared_size:
+            await self._settle(pack_response(self._status, self._headers, b"".join(self._chunks)))
+
+    async def _settle_unfinished(self) -> None:
+        if not self._settled:
+            cut_short = self._status and pack_unavailable(self._status, "was cut short")
+            await self._settle(cut_short or _SERVER_ERROR)
+
+    async def _settle(self, response: bytes | None) -> None:
+        self._settled = True
+        self._chunks = []
+        self._renewal.cancel()
+        await self._records.settle("record" if response else "drop", self._claim, response or b"")
+        if self._may_disconnect:
+            self._may_disconnect.set()
+
+    def _renew(self) -> None:
+        self._records.renew(self._claim)
+        self._renewal = self._loop.call_later(self._claim.lease_ms / 3000, self._renew)
+
+    async def _receive_for_app(self) -> Message:
+        message = await self._receive()
+        if message["type"] == "http.disconnect" and not (self._settled or self._grace_over):
+            self._note_disconnect()
+            self._may_disconnect = self._may_disconnect or asyncio.Event()
+            await self._may_disconnect.wait()
+        return message
+
+    def _note_disconnect(self) -> None:
+        self._client_gone = True
+        if self._status and self._grace is None:
+            self._grace = self._loop.call_later(DISCONNECT_GRACE_SECONDS, self._end_grace)
+
+    def _end_grace(self) -> None:
+        self._grace_over = True
+        if self._may_disconnect:
+            self._may_disconnect.set()

@@ -1,0 +1,61 @@
+"""Which schemes an app accepts, and on which routes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from signgate.errors import ConfigurationError
+from signgate.routes import Routes
+from signgate.scheme_files import SchemeLike, resolve_scheme
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.rfc9421 import Rfc9421
+from signgate.settings import Settings
+
+
+class SchemeTable:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.by_name: dict[str, BaseScheme] = {}
+        self.default = self._resolve("scheme", settings.scheme)
+        self._routed = [
+            (Routes("scheme_routes", [route]), self._resolve(f"scheme_routes: {route}", schemes))
+            for route, schemes in settings.scheme_routes.items()
+        ]
+        self.sole_name = self.default[0].name if len(self.by_name) == 1 else None
+        """With a single scheme, a key need not say which it belongs to."""
+
+    def for_route(self, method: str, route: str) -> tuple[BaseScheme, ...]:
+        for routes, schemes in self._routed:
+            if routes.match(method, route):
+                return schemes
+        return self.default
+
+    def _resolve(self, option: str, given: Sequence[SchemeLike]) -> tuple[BaseScheme, ...]:
+        if not given:
+            raise ConfigurationError(
+                f"{option}: is required. Choices: {', '.join(PRESET_NAMES)}, a .toml file, "
+                "or a scheme object"
+            )
+        schemes = tuple(self._adjust(resolve_scheme(one)) for one in given)
+        for scheme in schemes:
+            if self.by_name.setdefault(scheme.name, scheme) != scheme:
+                raise ConfigurationError(
+                    f"{option}: two different schemes are named {scheme.name}. Keys are bound to "
+                    "a scheme by its name, so give each its own"
+                )
+        return schemes
+
+    def _adjust(self, scheme: BaseScheme) -> BaseScheme:
+        changes: dict[str, Any] = {
+            name: value
+            for name in ("window", "replay", "rate_limit")
+            if (value := getattr(self._settings, name)) is not None
+        }
+        if isinstance(scheme, Rfc9421) and not scheme.authorities:
+            if not self._settings.authorities:
+                raise ConfigurationError(
+                    "authorities: rfc9421 needs the hosts that this server answers for, "
+                    'such as ["api.example.com"]'
+                )
+            changes["authorities"] = self._settings.authorities
+        return scheme.replace(**changes) if changes else scheme
