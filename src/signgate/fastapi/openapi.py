@@ -1,0 +1,165 @@
+"""Shows in OpenAPI what the middleware demands of each route."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from fastapi import FastAPI, routing
+
+from signgate.admission import READ_METHODS
+from signgate.errors import ConfigurationError, Refusal
+from signgate.fastapi.dependencies import RequiredScopes, require_signature
+from signgate.middleware import SignatureMiddleware
+from signgate.routes import Routes
+from signgate.scheme_table import SchemeTable
+from signgate.schemes.base import BaseScheme
+from signgate.settings import Options, Settings, settings_from
+
+_ALWAYS = (
+    "malformed_request",
+    "missing_auth",
+    "bad_timestamp",
+    "stale_request",
+    "invalid_key",
+    "revoked_key",
+    "bad_signature",
+    "replayed_request",
+    "ip_not_allowed",
+    "origin_not_allowed",
+    "body_timeout",
+    "body_too_large",
+    "rate_limited",
+    "store_unavailable",
+)
+_IDEMPOTENCY = (
+    "idempotency_conflict",
+    "idempotency_in_progress",
+    "idempotency_outcome_unknown",
+    "idempotency_response_unavailable",
+)
+_BY_FIELD = {"on_behalf_of": "on_behalf_of_forbidden", "body_hash": "bad_content_hash"}
+
+
+def document_security(app: FastAPI, middleware: SignatureMiddleware | None = None) -> None:
+    """Add security requirements, scopes and refusals to the app's OpenAPI document.
+
+    Pass `middleware` if it wraps the app, or a parent of it, instead of being added to it.
+    """
+    generate = app.openapi
+    documented: list[dict[str, Any]] = []
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        if not documented or documented[0] is not document:
+            _document(document, app, middleware._gate.settings if middleware else _settings(app))
+            documented[:] = [document]
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _settings(app: FastAPI) -> Settings:
+    for declared in app.user_middleware:
+        if isinstance(declared.cls, type) and issubclass(declared.cls, SignatureMiddleware):
+            return settings_from(declared.kwargs, Options.__annotations__)
+    raise ConfigurationError("document_security: add SignatureMiddleware, or pass middleware=")
+
+
+def _document(document: dict[str, Any], app: FastAPI, settings: Settings) -> None:
+    table = SchemeTable(settings)
+    exempt = Routes("exempt", settings.exempt)
+    key_required = Routes("require_idempotency_key", settings.require_idempotency_key)
+    definitions = document.setdefault("components", {}).setdefault("securitySchemes", {})
+    for path, method, calls in _operations(app):
+        operation = document.get("paths", {}).get(path, {}).get(method.lower())
+        if operation is None or exempt.match(method, path):
+            continue
+        scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
+        signed_only = require_signature in calls
+        schemes = table.for_route(method, path)
+        ours = [
+            requirement
+            for scheme in schemes
+            for requirement in _requirements(scheme, scopes, signed_only, definitions)
+        ]
+        theirs = operation.get("security") or [{}]
+        operation["security"] = [{**other, **one} for other in theirs for one in ours]
+
+        reasons = [*_ALWAYS, *["insufficient_scope"] * bool(scopes)]
+        reasons += ["signature_required"] * signed_only
+        headers = schemes[0]._format.header_names
+        if method not in READ_METHODS and "idempotency_key" in headers:
+            required = key_required.match(method, path)
+            reasons += [*_IDEMPOTENCY * settings.idempotency]
+            reasons += ["idempotency_key_required"] * required
+            _add_header(operation, headers["idempotency_key"], required)
+        if "on_behalf_of" in headers:
+            _add_header(operation, headers["on_behalf_of"], False)
+        _add_refusals(operation, schemes, reasons)
+
+
+def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any]]]:
+    # Newer FastAPI keeps included routers nested, and has a function that flattens them.
+    flatten: Any = getattr(routing, "iter_route_contexts", iter)
+    for route in flatten(app.routes):
+        dependants = [route.dependant] if getattr(route, "dependant", None) else []
+        for dependant in dependants:
+            dependants.extend(dependant.dependencies)
+        for method in (getattr(route, "methods", None) or ()) if dependants else ():
+            yield route.path_format, method, [dependant.call for dependant in dependants]
+
+
+def _requirements(
+    scheme: BaseScheme, scopes: list[str], signed_only: bool, definitions: dict[str, Any]
+) -> Iterator[dict[str, list[str]]]:
+    ways = [scheme._format.required_headers]
+    if "bearer" in scheme._format.header_names and not signed_only:
+        ways.append({scheme._format.header_names["bearer"]: "A bearer key"})
+    for headers in ways:
+        names = {f"{scheme.name}.{header}": header for header in headers}
+        for name, header in names.items():
+            definitions[name] = {
+                "type": "apiKey",
+                "in": "header",
+                "name": header,
+                "description": f"`{headers[header]}`",
+            }
+        yield {name: list(dict.fromkeys(scopes)) for name in names}
+
+
+def _add_header(operation: dict[str, Any], name: str, required: bool) -> None:
+    parameters = operation.setdefault("parameters", [])
+    if not any(one.get("name", "").lower() == name.lower() for one in parameters):
+        parameters.append(
+            {"name": name, "in": "header", "required": required, "schema": {"type": "string"}}
+        )
+
+
+def _add_refusals(
+    operation: dict[str, Any], schemes: tuple[BaseScheme, ...], reasons: list[str]
+) -> None:
+    examples: defaultdict[int, dict[str, Any]] = defaultdict(dict)
+    for scheme in schemes:
+        own = [why for field, why in _BY_FIELD.items() if field in scheme._format.header_names]
+        for reason in (*reasons, *own, *["no_account"] * scheme.require_account):
+            body = scheme._render(Refusal(reason, "..."), "req_...", 0)
+            examples[scheme._status(reason)][scheme._code(reason)] = json.loads(body)
+    for status, bodies in sorted(examples.items()):
+        codes = f"Refused: {', '.join(bodies)}"
+        example = next(iter(bodies.values()))
+        response = operation.setdefault("responses", {}).setdefault(str(status), {})
+        response["description"] = ". ".join(filter(None, [response.get("description"), codes]))
+        content = response.setdefault("content", {}).setdefault("application/json", {})
+        if "schema" in content:
+            content["schema"] = {"anyOf": [content["schema"], _schema_of(example)]}
+        else:
+            content.update(schema=_schema_of(example), example=example)
+
+
+def _schema_of(value: Any) -> dict[str, Any]:
+    if isinstance(value, dict):
+        properties = {name: _schema_of(item) for name, item in value.items()}
+        return {"type": "object", "properties": properties, "required": list(value)}
+    types = {str: "string", bool: "boolean", int: "integer", float: "number", list: "array"}
+    return {"type": types.get(type(value), "null")}
