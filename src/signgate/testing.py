@@ -1,0 +1,126 @@
+"""Helpers for testing an app that signgate protects."""
+
+import secrets
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from starlette import testclient
+from starlette.types import ASGIApp
+
+from signgate.context import AuthContext
+from signgate.errors import ConfigurationError, unknown_choice
+from signgate.gate import Gate
+from signgate.key_manager import KeyManager
+from signgate.keys import Key
+from signgate.middleware import SignatureMiddleware, find_middleware
+from signgate.settings import Options, settings_from
+from signgate.signer import Signer
+
+__all__ = ["Clock", "SigningClient", "make_context", "make_key", "signing_client"]
+
+
+class Clock:
+    """A clock that moves only when told to. Pass it wherever `clock=` is taken."""
+
+    def __init__(self, now: float | None = None) -> None:
+        self.now = float(int(time.time())) if now is None else now
+
+    def __call__(self) -> float:
+        return self.now
+
+    def advance(self, seconds: float) -> None:
+        self.now += seconds
+
+
+def make_key(**fields: Any) -> Key:
+    """A throw-away key for the account `acc_test`. `fields` are those of `Key`."""
+    defaults = {"id": f"key_{secrets.token_hex(8)}", "secret": secrets.token_hex(32)}
+    return Key(**{**defaults, "account_id": "acc_test", **fields})
+
+
+def make_context(**fields: Any) -> AuthContext:
+    """For `app.dependency_overrides[get_auth] = lambda: make_context(scopes=["write"])`."""
+    account = fields.get("account_id", "acc_test")
+    defaults = {
+        "key_id": "key_test",
+        "account_id": account,
+        "key_account_id": account,
+        "scheme": "test",
+        "signature_verified": True,
+        "request_id": "req_test",
+    }
+    scopes = make_key(scopes=fields.get("scopes", ())).scopes
+    return AuthContext(**{**defaults, **fields, "scopes": scopes})
+
+
+class SigningClient(testclient.TestClient):
+    """Starlette's TestClient, signing each request and WebSocket handshake."""
+
+    def __init__(self, app: ASGIApp, *, signer: Signer, **client_options: Any) -> None:
+        super().__init__(app, **client_options)
+        self.signer = signer
+        on_httpx2 = any(base.__module__.startswith("httpx2") for base in type(self).__mro__)
+        self.auth = signer.httpx2_auth() if on_httpx2 else signer.httpx_auth()
+
+
+@contextmanager
+def signing_client(
+    app: ASGIApp,
+    *,
+    scopes: Sequence[str] = (),
+    key: Key | None = None,
+    scheme: str | None = None,
+    on_behalf_of: str | None = None,
+    clock: Clock | None = None,
+    **client_options: Any,
+) -> Iterator[SigningClient]:
+    """A client for an app as it is configured for production, with no store to start.
+
+    Inside the block, each of the app's SignatureMiddleware uses an empty store in memory that
+    holds one throw-away key. Every check still runs. `scheme` picks one of several by name.
+    """
+    if getattr(app, "middleware_stack", True) is None:
+        app.middleware_stack = app.build_middleware_stack()  # type: ignore[attr-defined]
+    found = list(find_middleware(app))
+    if not found:
+        raise ConfigurationError("signing_client: this app has no SignatureMiddleware")
+    with ExitStack() as stack:
+        gates = [stack.enter_context(_in_memory(one, clock)) for one in found]
+        schemes = {n: one for gate in reversed(gates) for n, one in gate.schemes.by_name.items()}
+        name = scheme or (key and key.scheme) or gates[0].schemes.default[0].name
+        if name not in schemes:
+            raise unknown_choice("scheme", name, schemes)
+        key = key or make_key(environment=gates[0].settings.environment)
+        key = replace(key, scheme=name, scopes=[*key.scopes, *make_key(scopes=scopes).scopes])
+        signer = Signer(
+            schemes[name],
+            key_id=key.id,
+            secret=key.secret,
+            on_behalf_of=on_behalf_of,
+            clock=gates[0].clock,
+        )
+        for authority in getattr(schemes[name], "authorities", ())[:1]:
+            client_options.setdefault("base_url", f"http://{authority}")
+        client = stack.enter_context(SigningClient(app, signer=signer, **client_options))
+        for gate in gates if client.portal else ():
+            client.portal.call(KeyManager._using(gate.storage, "test").add, [key])  # type: ignore[union-attr]
+        yield client
+
+
+@contextmanager
+def _in_memory(middleware: SignatureMiddleware, clock: Clock | None) -> Iterator[Gate]:
+    real = middleware._gate
+    options = {
+        "settings": real.settings,
+        "store_url": "memory://",
+        "clock": clock or real.clock,
+        "resolve_account": real.options.get("resolve_account"),
+    }
+    middleware._gate = Gate(settings_from(options, Options.__annotations__), options)
+    try:
+        yield middleware._gate
+    finally:
+        middleware._gate = real
