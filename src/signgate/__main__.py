@@ -1,0 +1,3 @@
+from signgate.cli import main
+
+main(prog_name="signgate")

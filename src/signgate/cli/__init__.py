@@ -1,0 +1,28 @@
+"""The `signgate` command."""
+
+import click
+
+from signgate.cli import keys, operations, requests
+from signgate.cli.common import CommandGroup
+
+
+@click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="signgate")
+def main() -> None:
+    """Manage keys and look into signed requests.
+
+    Settings come from SIGNGATE_* variables, a .env file or a secrets folder, as for the middleware.
+    """
+
+
+for _command in (
+    keys.keys,
+    operations.master_key,
+    operations.idempotency,
+    operations.doctor,
+    operations.logs,
+    operations.console,
+    requests.explain,
+    requests.request,
+):
+    main.add_command(_command)

@@ -1,0 +1,169 @@
+"""Commands for whoever integrates with the API."""
+
+import dataclasses
+import http.client
+import os
+import re
+import shlex
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import BinaryIO
+from urllib.parse import SplitResult, quote, urlsplit
+
+import click
+
+from signgate.captures import read_capture
+from signgate.cli.common import (
+    echo_json,
+    json_option,
+    one_scheme,
+    printable,
+    printable_lines,
+    scheme_option,
+    with_storage,
+)
+from signgate.errors import ConfigurationError
+from signgate.explain import claimed_key_id, explain_capture, explain_stored
+from signgate.keys import Key
+from signgate.signer import Signer
+
+_HEADER = re.compile(r"([A-Za-z0-9!#$%&'*+.^_`|~-]+):\s*([ -~]*)")
+_URL_CHARACTERS = "%/:?=&@!$'()*+,;[]"
+_TIMEOUT_SECONDS = 60
+
+
+def _secret() -> str:
+    # Never an option: the shell's history and the process list would keep it.
+    return os.environ.get("SIGNGATE_SECRET") or click.prompt("Secret", hide_input=True, err=True)
+
+
+@click.command()
+@click.argument("file", type=click.File("rb"), default="-")
+@scheme_option
+@click.option("--prefix", "prefixes", multiple=True, help="A path prefix that a proxy strips.")
+@click.option(
+    "--ask-secret", is_flag=True, help="Prompt for the secret instead of using the store."
+)
+@json_option
+def explain(
+    file: BinaryIO, scheme: str | None, prefixes: tuple[str, ...], ask_secret: bool, as_json: bool
+) -> None:
+    """Say why a request's signature does not match. FILE holds raw HTTP or a curl command.
+
+    The secret is the stored key's, unless SIGNGATE_SECRET is set. Exits 0 only for a correct
+    signature; the clock, the key's status and replays are not considered.
+    """
+    capture = read_capture(file.read(), lambda name: Path(name).read_bytes())
+    if ask_secret or os.environ.get("SIGNGATE_SECRET"):
+        resolved = one_scheme(scheme)
+        key = Key(claimed_key_id(capture, resolved) or "unknown", _secret())
+        explanation = explain_capture(capture, resolved, key, prefixes)
+    else:
+        explanation = with_storage(
+            lambda storage: explain_stored(capture, storage, scheme, prefixes)
+        )
+    if as_json:
+        echo_json(dataclasses.asdict(explanation))
+    else:
+        click.echo(printable_lines(str(explanation)))
+    if explanation.mistake != "none":
+        raise SystemExit(1)
+
+
+@click.command()
+@click.argument("method")
+@click.argument("url")
+@scheme_option
+@click.option("--key-id", envvar="SIGNGATE_KEY_ID", default="", help="Default: SIGNGATE_KEY_ID.")
+@click.option("-d", "--data", help="The body; @FILE reads a file, and @- standard input.")
+@click.option("-H", "--header", "header_lines", multiple=True, help='Like "Name: value".')
+@click.option("--on-behalf-of", help="The account to act for.")
+@click.option("--curl", "as_curl", is_flag=True, help="Print a curl command and send nothing.")
+def request(
+    method: str,
+    url: str,
+    scheme: str | None,
+    key_id: str,
+    data: str | None,
+    header_lines: tuple[str, ...],
+    on_behalf_of: str | None,
+    as_curl: bool,
+) -> None:
+    """Send a signed request. The secret comes from SIGNGATE_SECRET or a prompt."""
+    if not (method.isascii() and method.isalpha()):
+        raise ConfigurationError("METHOD: write it like GET or POST")
+    method, parts, body = method.upper(), _parse_url(url), _read_body(data)
+    headers = dict(map(_parse_header, header_lines))
+    if body.lstrip()[:1] in (b"{", b"[") and "content-type" not in map(str.lower, headers):
+        headers["Content-Type"] = "application/json"
+    signer = Signer(one_scheme(scheme), key_id=key_id, secret=_secret(), on_behalf_of=on_behalf_of)
+    headers |= signer.sign(method, parts.geturl(), body, headers)
+    if as_curl:
+        click.echo(_curl_command(method, parts.geturl(), headers, body, data))
+    else:
+        _send(method, parts, headers, body)
+
+
+def _parse_url(url: str) -> SplitResult:
+    try:
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            path, query = (quote(os.fsencode(one), _URL_CHARACTERS) for one in parts[2:4])
+            netloc = parts.netloc.rpartition("@")[2].encode("idna").decode()
+            return SplitResult(parts.scheme, netloc, path or "/", query, "")
+    except ValueError:
+        pass
+    raise ConfigurationError("URL: write it like https://api.example.com/v1/orders")
+
+
+def _parse_header(line: str) -> tuple[str, str]:
+    match = _HEADER.fullmatch(line)
+    if match is None:
+        raise ConfigurationError('--header: write it like "Name: value", in ASCII')
+    return match[1], match[2].strip()
+
+
+def _read_body(data: str | None) -> bytes:
+    if data == "@-":
+        return sys.stdin.buffer.read()
+    if data and data.startswith("@"):
+        return Path(data[1:]).read_bytes()
+    return os.fsencode(data or "")
+
+
+def _curl_command(
+    method: str, url: str, headers: dict[str, str], body: bytes, data: str | None
+) -> str:
+    # Without these two flags, curl would expand [] and resolve .. after the path was signed.
+    verb = "--head" if method == "HEAD" else f"-X {method}"
+    lines = [f"curl -sS --globoff --path-as-is {verb} {shlex.quote(url)}"]
+    lines += [f"-H {shlex.quote(f'{name}: {value}')}" for name, value in headers.items()]
+    text = body.decode(errors="surrogateescape")
+    if body and text.replace("\n", "").replace("\t", "").isprintable():
+        lines.append(f"--data-raw {shlex.quote(text)}")
+    elif data and data.startswith("@") and data != "@-":
+        lines.append(f"--data-binary {shlex.quote(data)}")
+    elif body:
+        raise ConfigurationError("--curl: the body is not plain text, so pass it as --data @FILE")
+    return " \\\n  ".join(lines)
+
+
+def _send(method: str, parts: SplitResult, headers: dict[str, str], body: bytes) -> None:
+    secure = parts.scheme == "https"
+    connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
+    target = f"{parts.path}?{parts.query}" if parts.query else parts.path
+    try:
+        with closing(connect(parts.netloc, timeout=_TIMEOUT_SECONDS)) as connection:
+            connection.request(method, target, body or None, headers)
+            response = connection.getresponse()
+            content = response.read()
+    except (OSError, http.client.HTTPException) as error:
+        raise click.ClickException(f"no answer from {parts.netloc}: {printable(error)}") from None
+    click.echo(f"{response.status} {printable(response.reason)}", err=True)
+    if sys.stdout.isatty():
+        click.echo(printable_lines(content.decode(errors="replace").replace("\r\n", "\n")))
+    else:
+        click.echo(content, nl=False)
+    if response.status >= 400:
+        raise SystemExit(1)

@@ -1,0 +1,1 @@
+"""The key console: one server-rendered page on loopback."""
