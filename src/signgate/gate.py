@@ -69,7 +69,15 @@ class Gate:
         now = self.clock()
         fields = credentials.fields
         if credentials.signatures:
-            key, identity = await self._signatures.prove(exchange, credentials, keys, now)
+            proof = await self._signatures.prove(exchange, credentials, keys, now)
+            if proof is None:
+                # A secret issued a moment ago must work, though the cache has not seen it yet.
+                cached, keys = keys, await self._find_keys(scheme, credentials, afresh=True)
+                if keys != cached:
+                    proof = await self._signatures.prove(exchange, credentials, keys, now)
+            if proof is None:
+                raise self._signatures.mismatch(exchange, credentials, keys)
+            key, identity = proof
             exchange.signature_verified = True
         else:
             key, identity = prove_bearer(keys, fields["bearer"], now), b""
@@ -102,7 +110,9 @@ class Gate:
             self.journal.note_use(key.id, now)
         return context
 
-    async def _find_keys(self, scheme: BaseScheme, credentials: UnverifiedCredentials) -> Keys:
+    async def _find_keys(
+        self, scheme: BaseScheme, credentials: UnverifiedCredentials, *, afresh: bool = False
+    ) -> Keys:
         mode = "hmac"
         if not credentials.signatures:
             mode, label = "secret", f"bearer:{hash_secret(credentials.fields['bearer'])}"
@@ -110,7 +120,7 @@ class Gate:
             label = f"id:{credentials.fields['key_id'].decode()}"
         else:
             label = f"scheme:{scheme.name}"
-        found = await self._keys.find(label)
+        found = await self._keys.find(label, afresh=afresh)
         if len(found) > MAX_ENDPOINT_KEYS:
             raise StoreUnavailableError(
                 f"{scheme.name} has more than {MAX_ENDPOINT_KEYS} keys to try"

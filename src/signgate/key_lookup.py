@@ -32,7 +32,8 @@ _SOURCE_METHODS = {"id": "get", "bearer": "get_by_secret_hash", "scheme": "list_
 
 class KeyLookup(ABC):
     @abstractmethod
-    async def find(self, label: str) -> Keys: ...
+    async def find(self, label: str, *, afresh: bool = False) -> Keys:
+        """`afresh` does not trust the cache."""
 
 
 class ListedKeys(KeyLookup):
@@ -51,7 +52,7 @@ class ListedKeys(KeyLookup):
             found.setdefault(f"scheme:{key.scheme or sole_scheme}", []).append(key)
         self.by_label = {label: tuple(keys) for label, keys in found.items()}
 
-    async def find(self, label: str) -> Keys:
+    async def find(self, label: str, *, afresh: bool = False) -> Keys:
         return self.by_label.get(label, ())
 
 
@@ -85,9 +86,9 @@ class StoredKeys(KeyLookup):
         self._own_changes = 0
         self._refreshes = PerLoop(Tasks)
 
-    async def find(self, label: str) -> Keys:
+    async def find(self, label: str, *, afresh: bool = False) -> Keys:
         age = monotonic() - self._confirmed_at
-        if age > FRESH_SECONDS or self._own_changes != self._storage.key_changes:
+        if afresh or age > FRESH_SECONDS or self._own_changes != self._storage.key_changes:
             await self._confirm()
         elif age > FRESH_SECONDS / 2 and not (refreshes := self._refreshes.get()):
             refreshes.spawn(self._confirm_quietly())
@@ -122,9 +123,9 @@ class SourcedKeys(KeyLookup):
         self._cache = _Cache()
         self._calls: PerLoop[dict[str, asyncio.Task[Keys | SigngateError]]] = PerLoop(dict)
 
-    async def find(self, label: str) -> Keys:
+    async def find(self, label: str, *, afresh: bool = False) -> Keys:
         entry = self._cache.hits.get(label) or self._cache.misses.get(label)
-        if entry and monotonic() - entry[1] <= FRESH_SECONDS:
+        if entry and not afresh and monotonic() - entry[1] <= FRESH_SECONDS:
             return entry[0]
         calls = self._calls.get()
         if label not in calls:

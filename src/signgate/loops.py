@@ -5,13 +5,15 @@ its own. Connections and futures cannot cross them, and lifespan events may neve
 """
 
 import asyncio
-import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+
+# Values that await closing. If their owner is collected, they must outlive it until then.
+_unclosed: dict[object, tuple[asyncio.AbstractEventLoop, object]] = {}
 
 
 class PerLoop(Generic[T]):
@@ -23,7 +25,6 @@ class PerLoop(Generic[T]):
         self._make = make
         self._close = close
         self._values: dict[asyncio.AbstractEventLoop, tuple[T, AsyncGenerator[None, None]]] = {}
-        self._lock = threading.Lock()
 
     def get(self) -> T:
         loop = asyncio.get_running_loop()
@@ -41,21 +42,26 @@ class PerLoop(Generic[T]):
         keeper = self._keep(loop, value)
         with suppress(StopIteration):
             keeper.asend(None).send(None)
-        with self._lock:
-            for ended in [one for one in self._values if one.is_closed()]:
-                del self._values[ended]
-            self._values[loop] = value, keeper
+        for ended in [one for one in list(self._values) if one.is_closed()]:
+            self._values.pop(ended, None)
+        for ticket, (owner, _) in list(_unclosed.items()):
+            if owner.is_closed():
+                _unclosed.pop(ticket, None)
+        self._values[loop] = value, keeper
         return value
 
     async def _keep(self, loop: asyncio.AbstractEventLoop, value: T) -> AsyncGenerator[None, None]:
+        ticket = object()
+        if self._close is not None:
+            _unclosed[ticket] = loop, value
         # asyncio has no shutdown hook, but it does finish each started async generator.
         try:
             yield
         finally:
-            with self._lock:
-                self._values.pop(loop, None)
+            self._values.pop(loop, None)
             if self._close is not None:
                 await self._close(value)
+                _unclosed.pop(ticket, None)
 
 
 class Tasks:

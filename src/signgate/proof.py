@@ -13,6 +13,9 @@ from signgate.schemes.encodings import ENCODINGS
 from signgate.schemes.message import Body, BytesBody, UnverifiedCredentials
 from signgate.settings import Settings
 
+Proof = tuple[Key, bytes]
+"""The key that signed, and bytes that identify the signed request."""
+
 _HINT_INTERVAL_SECONDS = 0.2
 _HINT_BURST = 10
 _HINT_MAX_BYTES = 16384
@@ -42,48 +45,55 @@ class SignatureCheck:
         credentials: UnverifiedCredentials,
         keys: tuple[Key, ...],
         now: float,
-    ) -> tuple[Key, bytes]:
-        """The key that signed, and bytes that identify the signed request."""
-        body = exchange.body
+    ) -> Proof | None:
+        body, wire = exchange.body, exchange.scheme._format
         try:
-            if body.spill is not None and exchange.scheme._format.signs_raw_body:
-                found = await asyncio.to_thread(_try_keys, exchange, credentials, body, keys, now)
-            else:
-                found = _try_keys(exchange, credentials, body, keys, now)
-            return found or self._try_as_upload(exchange, credentials, keys, now)
+            if body.spill is not None and wire.signs_raw_body:
+                return await asyncio.to_thread(_try_keys, exchange, credentials, body, keys, now)
+            proof = _try_keys(exchange, credentials, body, keys, now)
         except Refusal as refusal:
-            if self._may_hint(exchange, keys, refusal):
-                secret = keys[0].secret
-                explanation = diagnose(
-                    exchange.scheme, exchange.request, body.data, keys[0].id, secret
-                )
-                refusal.message += f" Hint: {explanation.message}"
-            raise
+            raise self._with_hint(refusal, exchange, keys) from None
+        if proof is None and wire.signs_multipart_as_empty:
+            return self._prove_upload(exchange, credentials, keys, now)
+        return proof
 
-    def _try_as_upload(
+    def mismatch(
+        self, exchange: Exchange, credentials: UnverifiedCredentials, keys: tuple[Key, ...]
+    ) -> Refusal:
+        encoding = exchange.scheme._format.encoding
+        try:
+            ENCODINGS[encoding].decode(credentials.signatures[0])
+            message = "The signature does not match the request."
+        except ValueError:
+            message = f"The signature is not valid {encoding}."
+        return self._with_hint(Refusal("bad_signature", message), exchange, keys)
+
+    def _prove_upload(
         self,
         exchange: Exchange,
         credentials: UnverifiedCredentials,
         keys: tuple[Key, ...],
         now: float,
-    ) -> tuple[Key, bytes]:
-        wire, request = exchange.scheme._format, exchange.request
+    ) -> Proof | None:
+        request = exchange.request
         types = [value.lower() for name, value in request.header_lines if name == b"content-type"]
-        is_upload = len(types) == 1 and types[0].split(b";")[0].strip() == b"multipart/form-data"
-        if wire.signs_multipart_as_empty and is_upload:
-            nothing = BytesBody(b"", credentials.body_algorithm)
-            if found := _try_keys(exchange, credentials, nothing, keys, now):
-                if self._unsigned_uploads.match(request.method, exchange.route):
-                    return found
-                raise Refusal(
-                    "bad_signature",
-                    "The signature does not cover the upload, which this route requires.",
-                )
-        try:
-            ENCODINGS[wire.encoding].decode(credentials.signatures[0])
-        except ValueError:
-            raise Refusal("bad_signature", f"The signature is not valid {wire.encoding}.") from None
-        raise Refusal("bad_signature", "The signature does not match the request.")
+        if len(types) != 1 or types[0].split(b";")[0].strip() != b"multipart/form-data":
+            return None
+        nothing = BytesBody(b"", credentials.body_algorithm)
+        proof = _try_keys(exchange, credentials, nothing, keys, now)
+        if proof and not self._unsigned_uploads.match(request.method, exchange.route):
+            raise Refusal(
+                "bad_signature",
+                "The signature does not cover the upload, which this route requires.",
+            )
+        return proof
+
+    def _with_hint(self, refusal: Refusal, exchange: Exchange, keys: tuple[Key, ...]) -> Refusal:
+        if self._may_hint(exchange, keys, refusal):
+            request, body, key = exchange.request, exchange.body.data, keys[0]
+            explanation = diagnose(exchange.scheme, request, body, key.id, key.secret)
+            refusal.message += f" Hint: {explanation.message}"
+        return refusal
 
     def _may_hint(self, exchange: Exchange, keys: tuple[Key, ...], refusal: Refusal) -> bool:
         size = exchange.body.size + len(exchange.request.path) + len(exchange.request.query)
@@ -108,7 +118,7 @@ def _try_keys(
     body: Body,
     keys: tuple[Key, ...],
     now: float,
-) -> tuple[Key, bytes] | None:
+) -> Proof | None:
     verify = exchange.scheme._format.verify
     found = None
     for key in keys:

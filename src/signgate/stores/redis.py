@@ -65,12 +65,9 @@ def _script(name: str) -> _Script:
 _ADMIT, _SETTLE, _RECORDS = map(_script, ("admit.lua", "settle.lua", "records.lua"))
 
 
-class _Link:
-    """One event loop's client and batchers."""
-
-    def __init__(self, store: "RedisStore", client: Any, timeout: float) -> None:
-        self.client = client
-        self.is_cluster = isinstance(client, RedisCluster)
+class _Batchers:
+    def __init__(self, store: "RedisStore", timeout: float) -> None:
+        self.is_cluster = isinstance(store._clients.get(), RedisCluster)
         lanes = _TAGS if self.is_cluster else 1
         self.admit = [Batcher("admit", store._admit_all, timeout) for _ in range(lanes)]
         self.settle = [Batcher("settle", store._settle_all, timeout) for _ in range(lanes)]
@@ -93,9 +90,8 @@ class RedisStore(Store):
             ),
             self._stream_name("changes"),
         ]
-        self._links = PerLoop(
-            lambda: _Link(self, connect(), timeout), self._close_link if owns_client else None
-        )
+        self._clients = PerLoop(connect, self._close_client if owns_client else None)
+        self._batchers = PerLoop(lambda: _Batchers(self, timeout))
 
     def _stream_name(self, stream: str) -> str:
         return f"{self._prefix}:{{{'keys' if stream == 'changes' else stream}}}:log"
@@ -104,19 +100,21 @@ class RedisStore(Store):
         return self._tags[_tag_number(key_id)]
 
     def admit(self, admission: Admission) -> Awaitable[Verdict]:
-        link = self._links.get()
-        return link.admit[_tag_number(admission.key_id) if link.is_cluster else 0].submit(admission)
+        batchers = self._batchers.get()
+        return batchers.admit[_tag_number(admission.key_id) if batchers.is_cluster else 0].submit(
+            admission
+        )
 
     def settle(self, settlement: Settlement) -> Awaitable[bool]:
-        link = self._links.get()
-        lane = _tag_number(settlement.claim.key_id) if link.is_cluster else 0
-        return link.settle[lane].submit(settlement)
+        batchers = self._batchers.get()
+        lane = _tag_number(settlement.claim.key_id) if batchers.is_cluster else 0
+        return batchers.settle[lane].submit(settlement)
 
     def find_keys(self, query: KeyQuery) -> Awaitable[list[StoredKey]]:
-        return self._links.get().find.submit(query)
+        return self._batchers.get().find.submit(query)
 
     def keys_version(self) -> Awaitable[bytes]:
-        return self._links.get().version.submit(None)
+        return self._batchers.get().version.submit(None)
 
     async def _admit_all(self, batch: list[Admission]) -> list[Verdict | StoreUnavailableError]:
         keys = [self._tag(batch[0].key_id) + b"m" + os.urandom(12)]
@@ -204,7 +202,7 @@ class RedisStore(Store):
         return [(position.decode(), line.decode()) for position, (_, line) in reply]
 
     async def probe(self, now: int) -> None:
-        tags = self._tags if self._links.get().is_cluster else self._tags[:1]
+        tags = self._tags if self._batchers.get().is_cluster else self._tags[:1]
         tags = [*tags, f"{self._prefix}:{{keys}}:".encode()]
         probes = [self._operate([tag + b"probe"], "probe", 0) for tag in tags]
         for result in await asyncio.gather(*probes, return_exceptions=True):
@@ -214,26 +212,26 @@ class RedisStore(Store):
     async def inspect(self, now: float) -> list[Finding]:
         seconds, microseconds = await self._operate([self._tags[0] + b"probe"], "probe", 0)
         offset = now - int(seconds) - int(microseconds) / 1e6
-        link = self._links.get()
+        client = self._clients.get()
         reports: list[dict[str, Any]] = []
         with suppress(StoreUnavailableError, *_FAILURES):  # An ACL may forbid INFO.
-            for node in link.client.get_primaries() if link.is_cluster else [None]:
+            for node in client.get_primaries() if isinstance(client, RedisCluster) else [None]:
                 target = {"target_nodes": node} if node else {}
-                reports.append(await within(self._timeout, link.client.info(**target)))
+                reports.append(await within(self._timeout, client.info(**target)))
         return review_server(reports, offset)
 
     async def aclose(self) -> None:
-        await self._links.aclose()
+        await self._clients.aclose()
 
-    async def _close_link(self, link: _Link) -> None:
+    async def _close_client(self, client: Any) -> None:
         with suppress(StoreUnavailableError, *_FAILURES):
-            await within(self._timeout, close_client(link.client))
+            await within(self._timeout, close_client(client))
 
     async def _run(
         self, script: _Script, keys: Sequence[str | bytes], *args: Any, attempts: int = _ATTEMPTS
     ) -> Any:
         """Each script is safe to send twice, so a lost reply or a failover is retried."""
-        client = self._links.get().client
+        client = self._clients.get()
         execute = client.execute_command
         while True:
             try:

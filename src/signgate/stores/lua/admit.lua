@@ -67,7 +67,7 @@ local function admit(entry)
     remaining = limit - window.stored - window.added
     if not repeated then
       if remaining <= 0 then
-        local blocking = call('LINDEX', KEYS[window_index], -remaining)
+        local blocking = call('LINDEX', KEYS[window_index], math.abs(remaining))
         return RATE_LIMITED, 0, (tonumber(blocking) or window.at) + period - now
       end
       window.added = window.added + 1
