@@ -1,0 +1,56 @@
+"""A small merchant API behind signgate. `make serve` runs it.
+
+The store comes from the environment: SQLite by default, Redis under docker-compose.yml.
+"""
+
+from typing import Annotated
+
+from fastapi import Depends, FastAPI, Request, Response
+from pydantic import BaseModel, Field
+
+from signgate import AuthContext, Key, SignatureMiddleware, check_health
+from signgate.admin import management_router
+from signgate.fastapi import Auth, document_security, require_scopes
+
+MERCHANTS = {"acc_bakery": "Corner Bakery", "acc_books": "Harbour Books"}
+
+
+async def find_merchant(key: Key, requested: str) -> str | None:
+    return requested if requested in MERCHANTS else None
+
+
+app = FastAPI(title="Merchant API")
+app.add_middleware(
+    SignatureMiddleware,
+    scheme="ripllo",
+    exempt=["/health", "GET /docs", "GET /openapi.json"],
+    resolve_account=find_merchant,
+    request_log=True,
+)
+app.include_router(management_router(), prefix="/v1/developer")
+document_security(app)
+
+
+class DiscountCode(BaseModel):
+    code: str
+    percent: int = Field(ge=1, le=100)
+
+
+@app.get("/health")
+async def health(request: Request, response: Response):
+    health = await check_health(request)
+    response.status_code = 200 if health.ok else 503
+    return {"status": health.detail}
+
+
+@app.get("/api/v1/me")
+async def me(auth: Auth):
+    return {"data": {"account": auth.account_id, "name": MERCHANTS.get(auth.account_id)}}
+
+
+@app.post("/api/v1/discount-codes", status_code=201)
+async def create_discount_code(
+    discount: DiscountCode, auth: Annotated[AuthContext, Depends(require_scopes("write"))]
+):
+    owners = {"account": auth.account_id, "createdBy": auth.key_account_id}
+    return {"data": discount.model_dump() | owners}
