@@ -1,0 +1,83 @@
+import os
+import secrets
+
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+from signgate.cli import main
+from tests.support.servers import RedisServer, redis_cluster
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+MASTER_KEY = "11" * 32
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in list(os.environ):
+        if name.startswith("SIGNGATE_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def redis_server(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    with redis_cluster(tmp_path_factory.mktemp("cluster")) as nodes:
+        yield nodes
+
+
+@pytest.fixture
+def own_redis(tmp_path):
+    """A server that the test may break."""
+    with RedisServer(tmp_path) as server:
+        yield server
+
+
+def _store_options(request, tmp_path):
+    if request.param == "sqlite":
+        url = f"sqlite:///{tmp_path}/store.db"
+    elif request.param == "redis":
+        url = request.getfixturevalue("redis_server").url
+    elif request.param == "cluster":
+        url = f"redis+cluster://127.0.0.1:{request.getfixturevalue('cluster')[0].port}"
+    else:
+        url = "memory://"
+    return {"store_url": url, "master_key": MASTER_KEY, "redis_prefix": secrets.token_hex(4)}
+
+
+@pytest.fixture(params=["sqlite", "redis"])
+def store(request, tmp_path):
+    """Options for an empty store of each kind that processes can share."""
+    return _store_options(request, tmp_path)
+
+
+@pytest.fixture(params=["memory", "sqlite", "redis", "cluster"])
+def any_store(request, tmp_path):
+    return _store_options(request, tmp_path)
+
+
+@pytest.fixture
+def cli():
+    """Runs the command. Keywords become SIGNGATE_* variables."""
+
+    def run(*arguments, input=None, **variables):
+        env = {f"SIGNGATE_{name.upper()}": str(value) for name, value in variables.items()}
+        arguments = list(map(str, arguments))
+        return CliRunner().invoke(main, arguments, input, env, catch_exceptions=False)
+
+    return run

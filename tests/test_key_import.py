@@ -1,0 +1,80 @@
+import asyncio
+import json
+from pathlib import Path
+
+import pytest
+
+from signgate import KeyManager
+
+CSV = 'id,secret,account_id,scopes\nk1,"007,é;""x",acc_1,read write\nk2,1e5,acc_2,\n'
+ROWS = [
+    {"id": "k1", "secret": '007,é;"x', "accountId": "acc_1", "scopes": ["read", "write"]},
+    {"id": "k2", "secret": "1e5", "accountId": "acc_2"},
+]
+SEMICOLONS = 'Key ID;Secret;Account;Scopes\r\nk1;"007,é;""x";acc_1;read,write\r\n;;;\r\n\r\nk2;1e5;acc_2;\r\n'
+FORMS = {
+    "csv": CSV.encode(),
+    "bom": CSV.encode("utf-8-sig"),
+    "utf-16": CSV.encode("utf-16"),
+    "utf-16 with no mark": CSV.encode("utf-16-le"),
+    "semicolons": SEMICOLONS.encode(),
+    "title": f"Partner keys, March\n\n{CSV}".encode(),
+    "separator hint": f"sep=;\r\n{SEMICOLONS}".encode(),
+    "json": json.dumps(ROWS, indent=2).encode(),
+    "wrapped json": json.dumps({"keys": ROWS}).encode("utf-16"),
+    "json lines": "\r\n\r\n".join(map(json.dumps, ROWS)).encode("utf-8-sig"),
+}
+
+
+def stored():
+    return [(k.id, k.secret, k.account_id, k.scopes) for k in asyncio.run(KeyManager().list())]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_files_as_people_save_them(cli, form):
+    Path("keys").write_bytes(FORMS[form])
+    result = cli("keys", "import", "keys", "--scheme=fluxa")
+    assert stored() == [("k1", '007,é;"x', "acc_1", ("read", "write")), ("k2", "1e5", "acc_2", ())]
+    assert "007" not in result.output
+
+
+@pytest.mark.parametrize(
+    ("content", "causes"),
+    [
+        (
+            "id,secret\nk1,hunter2\nk2,\nk1,hunter2\n",
+            ["line 3: secret: is missing", "line 4: id: the same as on line 2"],
+        ),
+        ("id,secret\nk1,hunter2 \n", ["line 2: secret: has whitespace"]),
+        ("id,secret\nk1,hunter2,more\n", ["line 2: has a value with no column"]),
+        ("id,secret,allowed_ips\nk1,hunter2\n", ["line 2: has 2 values for 3"]),
+        ("id,secret,allowed_ips\nk1,s,hunter2\n", ["line 2: allowed_ips"]),
+        ("id,secret,alowed_ips\nk1,hunter2,1.2.3.4\n", ["line 1: 'alowed_ips' is unknown"]),
+        ("id,secret\nk1,1.23457E+19\n", ["line 2: secret: a spreadsheet"]),
+        ('id,secret\nk1,"hunter2\n', ["line 2: a quote"]),
+        ("k1,hunter2\n", ["columns id and secret"]),
+        (
+            '[\n{"id": "k1", "secret": "hunter2"},\n{"id": "k2", "secret": 123}]',
+            ["line 3: secret: must be text"],
+        ),
+        ('[{"id": "k1", "secret": "hunter2"}', ["line 1: not valid JSON"]),
+        ('{"id": "k1", "secret": "hunter2", "secret": "b"}', ["line 1: a name is repeated"]),
+        ("id,secret\nk1,hunter2\udce9\n", ["line 2 is not UTF-8"]),
+    ],
+)
+def test_errors_name_the_line_and_import_nothing(cli, content, causes):
+    Path("keys").write_bytes(content.encode(errors="surrogateescape"))
+    result = cli("keys", "import", "keys")
+    assert result.exit_code == 1
+    assert all(cause in result.output for cause in causes), result.output
+    assert "hunter2" not in result.output
+    assert stored() == []
+
+
+def test_options_for_awkward_files(cli):
+    Path("keys").write_bytes("id,secret,Notes\nk1,é,old\n".encode("cp1252"))
+    arguments = ("keys", "import", "keys", "--encoding=cp1252", "--ignore=notes")
+    assert "Would import 1" in cli(*arguments, "--dry-run").output
+    assert stored() == []
+    cli(*arguments)
+    assert stored() == [("k1", "é", None, ())]

@@ -1,0 +1,99 @@
+"""`signgate.testing`, and OpenAPI."""
+
+import pytest
+from fastapi import APIRouter, Depends, FastAPI
+from starlette.testclient import TestClient
+
+from signgate import SignatureMiddleware
+from signgate.fastapi import Auth, document_security, get_auth, require_scopes, require_signature
+from signgate.schemes.presets import PRESET_NAMES
+from signgate.testing import Clock, make_context, make_key, signing_client
+from tests.conftest import MASTER_KEY
+from tests.support.servers import ROOT
+
+
+def make_app(**options):
+    app, router = FastAPI(), APIRouter(dependencies=[Depends(require_scopes("write"))])
+
+    @router.post("/pay/{order}")
+    async def pay(order: int, auth: Auth):
+        return auth.account_id
+
+    @app.get("/health")
+    async def health():
+        return "ok"
+
+    @app.get("/signed", dependencies=[Depends(require_signature)])
+    async def only_signed():
+        return "ok"
+
+    app.include_router(router, prefix="/v1")
+    if options:
+        app.add_middleware(SignatureMiddleware, exempt=["/health"], **options)
+    return app
+
+
+@pytest.mark.parametrize("scheme", PRESET_NAMES)
+def test_a_signing_client_needs_none_of_productions_store(scheme, own_redis):
+    app = make_app(
+        scheme=scheme, store_url=own_redis.url, master_key=MASTER_KEY, authorities=["api.test"]
+    )
+    with signing_client(app, scopes=["write"]) as client:
+        assert client.post("/v1/pay/1").json() == "acc_test"
+        assert client.post("/v1/pay/1", auth=None).status_code == 401
+    assert own_redis.client.dbsize() == 0
+    assert (
+        TestClient(app, base_url=str(client.base_url))
+        .post("/v1/pay/2", headers=client.signer.sign("POST", f"{client.base_url}/v1/pay/2"))
+        .status_code
+        == 401
+    )
+
+
+def test_the_clock_moves_and_partners_act():
+    clock, partner = Clock(), make_key(scopes=["write", "ripllo:platform:admin"])
+    app = SignatureMiddleware(make_app(), scheme="ripllo", rate_limit="1/minute")
+    with signing_client(app, key=partner, on_behalf_of="acc_9", clock=clock) as client:
+        assert client.post("/v1/pay/1").json() == "acc_9"
+        assert client.post("/v1/pay/2").status_code == 429
+        clock.advance(60)
+        assert client.post("/v1/pay/2").status_code == 200
+
+
+def test_a_ready_context_for_dependency_overrides():
+    app = make_app()
+    app.dependency_overrides[get_auth] = lambda: make_context(account_id="acc_7", scopes=["write"])
+    assert TestClient(app).post("/v1/pay/1").json() == "acc_7"
+    app.dependency_overrides[get_auth] = lambda: make_context(scopes="overwrite")
+    assert TestClient(app).post("/v1/pay/1").status_code == 403
+
+
+def test_openapi_shows_what_protected_routes_demand():
+    app = make_app(scheme="fwallet", require_idempotency_key=["POST /v1/pay/{id}"])
+    document_security(app)
+    document = app.openapi()
+    assert app.openapi() == document
+    pay, health = document["paths"]["/v1/pay/{order}"]["post"], document["paths"]["/health"]["get"]
+    signed, bearer = pay["security"]
+    assert (signed["fwallet.X-FWallet-Signature"], len(signed), bearer) == (
+        ["write"],
+        5,
+        {"fwallet.X-API-Key": ["write"]},
+    )
+    assert set(signed) < set(document["components"]["securitySchemes"])
+    assert "INVALID_REQUEST_SIGNATURE" in pay["responses"]["401"]["description"]
+    assert "INSUFFICIENT_SCOPE" in pay["responses"]["403"]["description"]
+    assert (pay["parameters"][-1]["name"], pay["parameters"][-1]["required"]) == (
+        "Idempotency-Key",
+        True,
+    )
+    assert len(document["paths"]["/signed"]["get"]["security"]) == 1
+    assert ("security" in health, list(health["responses"])) == (False, ["200"])
+
+
+def test_openapi_for_a_wrapped_app_and_a_defined_scheme():
+    app = make_app()
+    document_security(app, SignatureMiddleware(app, scheme=ROOT / "examples/schemes/ledger.toml"))
+    operation = app.openapi()["paths"]["/health"]["get"]
+    assert operation["security"] == [{"ledger.Authorization": []}]
+    assert operation["responses"]["401"]["content"]["application/json"]["example"]["ok"] is False
