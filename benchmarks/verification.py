@@ -1,0 +1,111 @@
+"""One verification with no store, beside the bare hashing and the peers."""
+
+import base64
+import hashlib
+import hmac
+import timeit
+from datetime import UTC, datetime
+
+import mohawk
+import requests
+import standardwebhooks
+from http_message_signatures import (
+    HTTPMessageSigner,
+    HTTPMessageVerifier,
+    HTTPSignatureKeyResolver,
+    algorithms,
+)
+
+from benchmarks.common import PATH, Result, medians, payment
+from signgate import preset
+from signgate.schemes.message import BytesBody, Request
+from tests.support.calls import KEY, VENDORS, signed
+
+BODY = payment(1)
+URL = f"https://api.test{PATH}"
+SECRET = KEY.secret.encode()
+HEADERS = {"Content-Type": "application/json", "Accept": "*/*", "User-Agent": "bench"}
+
+
+def bare_hashing():
+    def mac():
+        text = b"POST\n/api/v1/payments\n1790000000\n" + hashlib.sha256(BODY).hexdigest().encode()
+        return hmac.digest(SECRET, text, "sha256")
+
+    expected = mac()
+    return lambda: hmac.compare_digest(mac(), expected)
+
+
+def signgate(name):
+    scheme = preset(name).replace(authorities=["api.test"]) if name == "rfc9421" else preset(name)
+    wire, lines = scheme._format, signed(name, "POST", PATH, BODY, HEADERS).lines()
+    path, secrets = PATH.encode(), (KEY.secret,)
+
+    def verify():
+        request = Request("POST", path, b"", lines)
+        request.check_target()
+        credentials = wire.parse(request)
+        return wire.verify(
+            request, credentials, BytesBody(BODY, credentials.body_algorithm), secrets
+        )
+
+    return verify
+
+
+def hawk():
+    credentials = {"id": KEY.id, "key": KEY.secret, "algorithm": "sha256"}
+    content = {"content": BODY, "content_type": "application/json"}
+    header = mohawk.Sender(credentials, URL, "POST", **content).request_header
+    options = {"seen_nonce": lambda *_: False, "timestamp_skew_in_seconds": 3600, **content}
+    return lambda: mohawk.Receiver(lambda _: credentials, header, URL, "POST", **options)
+
+
+def message_signatures():
+    class Secrets(HTTPSignatureKeyResolver):
+        def resolve_private_key(self, key_id):
+            return SECRET
+
+        resolve_public_key = resolve_private_key
+
+    options = {"signature_algorithm": algorithms.HMAC_SHA256, "key_resolver": Secrets()}
+    request = requests.Request("POST", URL, HEADERS, data=BODY).prepare()
+    covered = ("@method", "@authority", "@path", "@query", "content-digest")
+    HTTPMessageSigner(**options).sign(request, key_id=KEY.id, covered_component_ids=covered, body=BODY)
+    verifier = HTTPMessageVerifier(**options)
+    return lambda: verifier.verify(request, body=BODY)
+
+
+def standard_webhooks():
+    webhook, now = standardwebhooks.Webhook(base64.b64encode(SECRET).decode()), datetime.now(UTC)
+    headers = {
+        "webhook-id": "msg_1",
+        "webhook-timestamp": str(int(now.timestamp())),
+        "webhook-signature": webhook.sign("msg_1", now, BODY.decode()),
+    }
+    return lambda: webhook.verify(BODY, headers)
+
+
+def measure(rounds, _folder):
+    peers = {
+        "mohawk": hawk(),
+        "http-message-signatures": message_signatures(),
+        "standardwebhooks": standard_webhooks(),
+    }
+    others = ["stripe", "standard-webhooks", "rfc9421"]
+    verifiers = {"bare": bare_hashing(), **{n: signgate(n) for n in (*VENDORS, *others)}, **peers}
+    assert all(verify() for verify in verifiers.values())
+    timers = {
+        name: lambda f=f: timeit.timeit(f, number=500) / 500 * 1e6 for name, f in verifiers.items()
+    }
+    cost = medians(timers, rounds * 3)
+    yield Result("SHA-256, HMAC and comparison alone", f"{cost['bare']:.1f} µs", "1x")
+    rival = min(cost["mohawk"], cost["http-message-signatures"])
+    for name in (*VENDORS, *others, *peers):
+        ratio, lead = cost[name] / cost["bare"], rival / cost[name]
+        result = Result(f"verify: {name}", f"{cost[name]:.1f} µs", f"{ratio:.1f}x bare")
+        if name not in peers:
+            result = result._replace(ratio=f"{result.ratio}, {lead:.1f}x faster")
+        if name in VENDORS:
+            limit = 5 if name == "fwallet" else 3
+            result = result._replace(target=f"{limit}x, 15x", met=ratio <= limit and lead >= 15)
+        yield result
