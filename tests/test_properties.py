@@ -3,12 +3,13 @@ from contextlib import suppress
 from urllib.parse import quote, urlencode
 
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from signgate import ConfigurationError
 from signgate.explain import explain
 from signgate.key_import import read_keys
+from signgate.schemes.structured import read_any_dictionary, read_dictionary
 from tests.support.calls import KEY, VENDORS, Guarded
 
 API_SCHEMES = [*VENDORS, "rfc9421"]
@@ -92,3 +93,23 @@ def test_files_are_read_or_refused_with_a_message(start, rest):
             assert read(start + rest)
         except ConfigurationError as error:
             assert str(error)
+
+
+@given(
+    start=st.sampled_from(
+        ['sig=("@method" "a-b")', "sig=()", 'sig=("a"  "b")', "sig=:", "a=:QQ==:"]
+    ),
+    rest=st.lists(
+        st.sampled_from(
+            [";a=1", ";b=01", ';c=""', ';a="x;b=2"', ';d="\\""', "QUJD", "QR==", ":", " "]
+        ),
+        max_size=4,
+    ),
+)
+@settings(max_examples=600)
+def test_the_quick_structured_field_reader_agrees_with_the_library(start, rest):
+    def outcome(read):
+        with suppress(ValueError):
+            return read((start + "".join(rest)).encode())
+
+    assert outcome(read_dictionary) == outcome(read_any_dictionary)

@@ -144,7 +144,7 @@ class _Case:
         self._credentials = credentials
         self._body = BytesBody(body, credentials.body_algorithm)
         self._key = key
-        self.canonical = next(scheme._format.canonical_forms(request, credentials, self._body))
+        self.canonical = scheme._format.canonical(request, credentials, self._body)
         self.content_problem = ""
         try:
             scheme._format.check_content(credentials, self._body)

@@ -8,17 +8,19 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from string import Template
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.hmac import HMAC
 from pydantic import Field, TypeAdapter, ValidationError
 
 from signgate.errors import REASON_STATUS, ConfigurationError, Refusal, unknown_choice
 from signgate.frozen import freeze
 from signgate.moments import to_iso
 from signgate.rates import parse_rate
-from signgate.schemes.encodings import ENCODINGS
+from signgate.schemes.encodings import ENCODINGS, EncodingName
 from signgate.schemes.message import Body, Request, UnverifiedCredentials
 
 Replay = Literal["all", "writes", "off"]
@@ -29,6 +31,8 @@ Window = Annotated[float, Field(gt=0, le=86400 * 30)]
 BODY_MARK = b"\0"
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,63}", re.ASCII)
+_ALGORITHMS = {"sha256": hashes.SHA256(), "sha384": hashes.SHA384(), "sha512": hashes.SHA512()}
+_KEYED_MACS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +121,6 @@ class WireFormat(ABC):
     """A scheme, compiled. The verifier, the signer and `explain` all go through this."""
 
     algorithm = "sha256"
-    encoding = "base64"
     separator = b"\n"
     signs_raw_body = False
     signs_timestamp = True
@@ -133,9 +136,13 @@ class WireFormat(ABC):
     challenge: str
     admin_scope: str
 
-    def __init__(self, scheme: BaseScheme) -> None:
+    def __init__(self, scheme: BaseScheme, encoding: EncodingName) -> None:
+        self.encoding = encoding
+        self.decode_signature = ENCODINGS[encoding].decode
         self._secret_prefix = scheme.secret_prefix
         self._secret_is_text = scheme.secret_encoding == "utf8"
+        # Keying an HMAC costs more than using it on a short string.
+        self._keyed = lru_cache(_KEYED_MACS)(lambda secret: self._start(self.key_bytes(secret)))
 
     @abstractmethod
     def recognizes(self, request: Request) -> bool:
@@ -149,10 +156,20 @@ class WireFormat(ABC):
         """Refuse a body that differs from the hash sent with it."""
 
     @abstractmethod
+    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
+        """The string that is signed."""
+
+    @abstractmethod
+    def other_forms(
+        self, request: Request, credentials: UnverifiedCredentials, body: Body
+    ) -> Iterator[bytes]:
+        """What else an honest client may have signed."""
+
     def canonical_forms(
         self, request: Request, credentials: UnverifiedCredentials, body: Body
     ) -> Iterator[bytes]:
-        """Each string that an honest client may have signed, the usual one first."""
+        yield self.canonical(request, credentials, body)
+        yield from self.other_forms(request, credentials, body)
 
     @abstractmethod
     def sign(
@@ -172,14 +189,19 @@ class WireFormat(ABC):
         return raw
 
     def mac(self, key: bytes, message: bytes, body: Body) -> bytes:
-        if not self.signs_raw_body:
-            return hmac.digest(key, message, self.algorithm)
-        before, _, after = message.partition(BODY_MARK)
-        mac = hmac.new(key, before, self.algorithm)
-        for chunk in body.chunks():
-            mac.update(chunk)
-        mac.update(after)
-        return mac.digest()
+        return self._finish(self._start(key), message, body)
+
+    def _start(self, key: bytes) -> HMAC:
+        return HMAC(key, _ALGORITHMS[self.algorithm])
+
+    def _finish(self, mac: HMAC, message: bytes, body: Body) -> bytes:
+        if self.signs_raw_body:
+            before, _, message = message.partition(BODY_MARK)
+            mac.update(before)
+            for chunk in body.chunks():
+                mac.update(chunk)
+        mac.update(message)
+        return mac.finalize()
 
     def verify(
         self,
@@ -190,22 +212,30 @@ class WireFormat(ABC):
     ) -> bytes | None:
         """Bytes that identify the signed request, or None if no secret made the signature."""
         self.check_content(credentials, body)
-        decode = ENCODINGS[self.encoding].decode
-        for message in self.canonical_forms(request, credentials, body):
-            for secret in secrets:
-                expected = self.mac(self.key_bytes(secret), message, body)
-                for signature in credentials.signatures:
-                    try:
-                        received = decode(signature)
-                    except ValueError:
+        message = self.canonical(request, credentials, body)
+        identity = self._compare(message, credentials.signatures, body, secrets)
+        if identity is None:
+            for message in self.other_forms(request, credentials, body):
+                if identity := self._compare(message, credentials.signatures, body, secrets):
+                    break
+        return identity
+
+    def _compare(
+        self, message: bytes, signatures: Sequence[bytes], body: Body, secrets: Sequence[str]
+    ) -> bytes | None:
+        for secret in secrets:
+            expected = self._finish(self._keyed(secret).copy(), message, body)
+            for signature in signatures:
+                try:
+                    if not hmac.compare_digest(expected, self.decode_signature(signature)):
                         continue
-                    if not hmac.compare_digest(expected, received):
-                        continue
-                    if self.several_signatures:
-                        # Dropping one signature from the header must not make a new request.
-                        content = body.digest if self.signs_raw_body else b""
-                        return hashlib.sha256(message + content).digest()
-                    return expected
+                except ValueError:
+                    continue
+                if self.several_signatures:
+                    # Dropping one signature from the header must not make a new request.
+                    content = body.digest if self.signs_raw_body else b""
+                    return hashlib.sha256(message + content).digest()
+                return expected
         return None
 
 

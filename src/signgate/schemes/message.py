@@ -59,13 +59,14 @@ class Request:
             seen.add(name)
 
     def check_target(self) -> None:
-        size = len(self.path) + len(self.query)
-        if size > MAX_TARGET_BYTES:
+        target = self.path + self.query
+        if len(target) > MAX_TARGET_BYTES:
             raise Refusal(
                 "target_too_long",
-                f"The path and query are {size} bytes long; the limit is {MAX_TARGET_BYTES}.",
+                f"The path and query are {len(target)} bytes long; "
+                f"the limit is {MAX_TARGET_BYTES}.",
             )
-        if not _is_visible(self.path + self.query):
+        if not _is_visible(target):
             raise Refusal(
                 "malformed_request",
                 "The path or query has a non-ASCII, space or control character. Percent-encode it.",

@@ -1,6 +1,8 @@
 """Compiles a `Scheme` into the code that parses, canonicalises and signs."""
 
+import re
 from collections.abc import Iterable, Iterator
+from itertools import islice, repeat
 from operator import itemgetter
 from typing import TYPE_CHECKING
 
@@ -24,12 +26,12 @@ if TYPE_CHECKING:
 _REQUIRED = frozenset({"key_id", "timestamp", "nonce", "signature", "body_hash", "message_id"})
 _SIGNABLE_FIELDS = FIELD_LIMITS.keys() - {"signature", "bearer"}
 _REQUEST_PARTS = {"method", "path", "query", "path_and_query", "body", "body_hash"}
-_NO_QUERY = (b"",)
+_ABSENT = repeat(b"")
 
 
 class Recipe(WireFormat):
     def __init__(self, scheme: "Scheme") -> None:
-        super().__init__(scheme)
+        super().__init__(scheme, scheme.encoding)
         self._templates = _compile_headers(scheme)
         self._by_field = {name: one for one in self._templates for name in one.fields}
         self._signing = [one for one in self._templates if _REQUIRED.intersection(one.fields)]
@@ -45,8 +47,11 @@ class Recipe(WireFormat):
         self._signed_headers = {
             part: part[7:].strip().lower().encode() for part in self.parts if part[:7] == "header:"
         }
-        self._wire_names = {one.wire_name for one in self._templates}
-        self._wire_names.update(self._signed_headers.values())
+        self._signing_names = [one.wire_name for one in self._signing]
+        self._match_signing = re.compile(b"\n".join(o.expression for o in self._signing)).fullmatch
+        self._optional_names = {one.wire_name for one in self._optional}
+        self._optional_names.update(self._signed_headers.values())
+        self._wire_names = self._optional_names.union(self._signing_names)
         self._omitted = next((part[:-1] for part in scheme.signed if _is_optional(part)), None)
         self._pick_all = _picker(self.parts)
         self._pick_without_omitted = _picker(p for p in self.parts if p != self._omitted)
@@ -59,7 +64,6 @@ class Recipe(WireFormat):
         self._sends_body_hash = "body_hash" in self._by_field
 
         self.algorithm = scheme.algorithm
-        self.encoding = scheme.encoding
         self.separator = scheme.separator.encode()
         self.signed_fields = frozenset(self.parts)
         self.signs_raw_body = "body" in self.parts
@@ -80,24 +84,27 @@ class Recipe(WireFormat):
 
     def parse(self, request: Request) -> UnverifiedCredentials:
         request.refuse_repeats(self._wire_names)
-        fields = self._blank.copy()
-        self._read_optional(request, fields)
         headers = request.headers
-        # A request with any signing header stands or falls by its signature.
-        if fields["bearer"] and not any(headers.get(one.wire_name) for one in self._signing):
-            return UnverifiedCredentials(fields, None, (), self._body_algorithm)
-        for template in self._signing:
-            value = headers.get(template.wire_name, b"").strip()
-            if not value:
-                raise Refusal("missing_auth", f"The {template.name} header is missing.")
-            match = template.match(value)
-            fields.update(match.groupdict() if match else template.read(value))
+        values = [*map(bytes.strip, map(headers.get, self._signing_names, _ABSENT))]
+        # One match reads them all, if they are written the usual way.
+        usual = self._match_signing(b"\n".join(values))
+        fields = self._blank | usual.groupdict() if usual else self._blank.copy()
+        if not self._optional_names.isdisjoint(headers):
+            self._read_optional(request, fields)
+        if not usual:
+            # A request with any signing header stands or falls by its signature.
+            if fields["bearer"] and not any(map(headers.get, self._signing_names)):
+                return UnverifiedCredentials(fields, None, (), self._body_algorithm)
+            for template, value in zip(self._signing, values, strict=True):
+                if not value:
+                    raise Refusal("missing_auth", f"The {template.name} header is missing.")
+                fields.update(template.read(value))
 
-        signatures = (
-            fields["signature"].split() if self.several_signatures else [fields["signature"]]
-        )
-        if len(signatures) > MAX_SIGNATURES:
-            raise Refusal("missing_auth", f"Send at most {MAX_SIGNATURES} signatures.")
+        signatures = [fields["signature"]]
+        if self.several_signatures:
+            signatures = fields["signature"].split()
+            if len(signatures) > MAX_SIGNATURES:
+                raise Refusal("missing_auth", f"Send at most {MAX_SIGNATURES} signatures.")
         try:
             timestamp = self._timestamps.parse(fields["timestamp"]) if fields["timestamp"] else None
         except ValueError:
@@ -112,8 +119,7 @@ class Recipe(WireFormat):
         headers = request.headers
         for template in self._optional:
             if template.wire_name in headers and (value := headers[template.wire_name].strip()):
-                match = template.match(value)
-                fields.update(match.groupdict() if match else template.read(value))
+                fields.update(template.read(value))
         for part, name in self._signed_headers.items():
             fields[part] = headers.get(name, b"").strip()
             check_header_value(name.decode(), fields[part])
@@ -132,23 +138,34 @@ class Recipe(WireFormat):
                 f"{body.size} body bytes received.",
             )
 
-    def canonical_forms(
-        self, request: Request, credentials: UnverifiedCredentials, body: Body
-    ) -> Iterator[bytes]:
+    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
         values = credentials.fields
         values["method"] = request.method.encode()
-        values["path"] = path = request.path
+        values["path"] = values["path_and_query"] = request.path
+        values["query"] = b""
         if not self._sends_body_hash:
             values["body_hash"] = self._body_encoding.encode(body.digest)
-        omit = self._omitted is not None and not values[self._omitted]
-        pick = self._pick_without_omitted if omit else self._pick_all
-        for query in self._query_forms(request.query) if request.query else _NO_QUERY:
-            values["query"] = query
-            values["path_and_query"] = path + b"?" + query if query else path
-            yield self.separator.join(pick(values))
-        if self._bare_mark_is_valid and not request.query:
-            values["path_and_query"] = path + b"?"  # ASGI cannot tell `/a?` from `/a`.
-            yield self.separator.join(pick(values))
+        if request.query:
+            _set_query(values, next(iter(self._query_forms(request.query))))
+        return self._join(values)
+
+    def other_forms(
+        self, request: Request, credentials: UnverifiedCredentials, body: Body
+    ) -> Iterator[bytes]:
+        self.canonical(request, credentials, body)
+        values = dict(credentials.fields)
+        if request.query:
+            for query in islice(self._query_forms(request.query), 1, None):
+                _set_query(values, query)
+                yield self._join(values)
+        elif self._bare_mark_is_valid:
+            values["path_and_query"] += b"?"  # ASGI cannot tell `/a?` from `/a`.
+            yield self._join(values)
+
+    def _join(self, values: dict[str, bytes]) -> bytes:
+        if self._omitted is None or values[self._omitted]:
+            return self.separator.join(self._pick_all(values))
+        return self.separator.join(self._pick_without_omitted(values))
 
     def sign(
         self, request: Request, body: bytes, *, key_id: str, secret: str, now: float, nonce: str
@@ -166,10 +183,15 @@ class Recipe(WireFormat):
             body_hash=self._body_encoding.encode(content.digest),
         )
         credentials = UnverifiedCredentials(fields, now, (), self._body_algorithm)
-        message = next(self.canonical_forms(request, credentials, content))
+        message = self.canonical(request, credentials, content)
         mac = self.mac(self.key_bytes(secret), message, content)
         fields["signature"] = ENCODINGS[self.encoding].encode(mac)
         return {template.name: template.write(fields) for template in self._signing}
+
+
+def _set_query(values: dict[str, bytes], query: bytes) -> None:
+    values["query"] = query
+    values["path_and_query"] = values["path"] + b"?" + query if query else values["path"]
 
 
 def _is_optional(part: str) -> bool:

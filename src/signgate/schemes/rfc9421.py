@@ -18,6 +18,7 @@ from signgate.schemes.message import (
     UnverifiedCredentials,
     check_header_value,
 )
+from signgate.schemes.structured import Member, read_dictionary
 from signgate.schemes.templates import FIELD_LIMITS, HeaderTemplate
 
 # Each derived component, with the others whose content it includes.
@@ -32,6 +33,7 @@ _DERIVED = {
 }
 _DIGESTS = {"sha-256": "sha256", "sha-512": "sha512"}
 _MAX_COMPONENTS = 32
+_BLANK = dict.fromkeys(FIELD_LIMITS, b"")
 _FIELD_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 _AUTHORITY = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::\d{1,5})?")
 _DEFAULT_PORT = re.compile(r":(?:80|443)\Z")
@@ -76,7 +78,7 @@ class MessageSignatures(WireFormat):
     signed_fields = frozenset({"nonce", "idempotency_key", "on_behalf_of"})
 
     def __init__(self, scheme: Rfc9421) -> None:
-        super().__init__(scheme)
+        super().__init__(scheme, "base64")
         self._scheme = scheme
         self._authorities = {_DEFAULT_PORT.sub("", one.lower()) for one in scheme.authorities}
         self._optional = [
@@ -98,10 +100,9 @@ class MessageSignatures(WireFormat):
     def parse(self, request: Request) -> UnverifiedCredentials:
         request.refuse_repeats(self._sent_once)
         member, signature = self._select_signature(request)
-        items, parameters = member
+        items, parameters, serialized = member
         covered = _component_names(items)
-        fields = dict.fromkeys(FIELD_LIMITS, b"")
-        fields["parameters"] = http_sf.ser([member]).encode()
+        fields = _BLANK | {"parameters": serialized}
         fields["key_id"] = _text_parameter(parameters, "keyid", "key_id", required=True)
         fields["nonce"] = _text_parameter(parameters, "nonce", "nonce", self._scheme.require_nonce)
         if parameters.get("alg", "hmac-sha256") != "hmac-sha256":
@@ -131,18 +132,18 @@ class MessageSignatures(WireFormat):
         encoded = ENCODINGS[self.encoding].encode(signature)
         return UnverifiedCredentials(fields, created, [encoded], algorithm, expires, covered)
 
-    def _select_signature(self, request: Request) -> tuple[Any, bytes]:
+    def _select_signature(self, request: Request) -> tuple[Member, bytes]:
         inputs = _dictionary(request, "signature-input")
         signatures = _dictionary(request, "signature")
         # Taking whichever verifies would let one captured request be spent once per signature.
         label = self._scheme.label or (next(iter(inputs)) if len(inputs) == 1 else None)
         if label is None:
             raise _malformed("must hold exactly one signature")
-        if label not in inputs or not isinstance(inputs[label][0], list):
+        if label not in inputs or not isinstance(inputs[label].value, list):
             raise _malformed(f"has no list of components labelled {label}")
-        if label not in signatures or not isinstance(signatures[label][0], bytes):
+        if label not in signatures or not isinstance(signatures[label].value, bytes):
             raise Refusal("missing_auth", f"The Signature header has no bytes labelled {label}.")
-        return inputs[label], signatures[label][0]
+        return inputs[label], signatures[label].value
 
     def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
         needs_digest = body.size > 0 and self._scheme.require_digest
@@ -154,19 +155,15 @@ class MessageSignatures(WireFormat):
                 f"Content-Digest is not the hash of the {body.size} body bytes received.",
             )
 
-    def canonical_forms(
+    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
+        return _signature_base(request, credentials, request.url_scheme)
+
+    def other_forms(
         self, request: Request, credentials: UnverifiedCredentials, body: Body
     ) -> Iterator[bytes]:
-        covered = credentials.covered
-        url_schemes = [request.url_scheme]
-        if request.url_scheme == "http" and ("@target-uri" in covered or "@scheme" in covered):
-            url_schemes.append("https")  # A proxy may have ended TLS without saying so.
-        for url_scheme in url_schemes:
-            lines = [
-                b'"%b": %b' % (name.encode(), _component(request, name, url_scheme))
-                for name in covered
-            ]
-            yield b"\n".join([*lines, b'"@signature-params": ' + credentials.fields["parameters"]])
+        if request.url_scheme == "http" and {"@target-uri", "@scheme"} & {*credentials.covered}:
+            # A proxy may have ended TLS without saying so.
+            yield _signature_base(request, credentials, "https")
 
     def sign(
         self, request: Request, body: bytes, *, key_id: str, secret: str, now: float, nonce: str
@@ -182,7 +179,7 @@ class MessageSignatures(WireFormat):
         credentials = UnverifiedCredentials(
             {"parameters": parameters.encode()}, now, (), "sha256", None, covered
         )
-        message = next(self.canonical_forms(request, credentials, content))
+        message = self.canonical(request, credentials, content)
         label = self._scheme.label or "sig"
         added["Signature-Input"] = f"{label}={parameters}"
         added["Signature"] = http_sf.ser(
@@ -199,21 +196,20 @@ def _field_value(request: Request, name: str) -> bytes:
     wire_name = name.encode()
     if wire_name not in request.headers:
         raise Refusal("missing_auth", f"The {name} header is missing.")
-    value = b", ".join(value.strip() for one, value in request.header_lines if one == wire_name)
+    value = request.headers[wire_name].strip()
+    if len(request.headers) < len(request.header_lines):
+        value = b", ".join(line.strip() for one, line in request.header_lines if one == wire_name)
     check_header_value(name, value)
     return value
 
 
-def _dictionary(request: Request, name: str) -> dict[str, Any]:
-    value = _field_value(request, name)
+def _dictionary(request: Request, name: str) -> dict[str, Member]:
     try:
-        parsed: Any = http_sf.parse(value, tltype="dictionary")
-        http_sf.ser(parsed)  # What cannot be written again cannot be part of a signature base.
-    except Exception:  # The parser's errors on hostile input vary by version.
+        return read_dictionary(_field_value(request, name))
+    except ValueError:
         raise Refusal(
             "missing_auth", f"The {name} header is not a structured-field dictionary."
         ) from None
-    return dict(parsed)
 
 
 def _component_names(items: list[Any]) -> list[str]:
@@ -240,13 +236,21 @@ def _content_digest(request: Request) -> tuple[str, bytes]:
         return "sha256", b""
     digests = _dictionary(request, "content-digest")
     for label, algorithm in _DIGESTS.items():
-        if label in digests and isinstance(digests[label][0], bytes) and digests[label][0]:
-            return algorithm, digests[label][0]
+        if label in digests and isinstance(digests[label].value, bytes) and digests[label].value:
+            return algorithm, digests[label].value
     raise Refusal("bad_content_hash", "The Content-Digest header needs sha-256 or sha-512.")
 
 
 def _authority(request: Request) -> str:
     return _DEFAULT_PORT.sub("", request.headers.get(b"host", b"").decode("latin-1").lower())
+
+
+def _signature_base(request: Request, credentials: UnverifiedCredentials, url_scheme: str) -> bytes:
+    lines = [
+        b'"%b": %b' % (name.encode(), _component(request, name, url_scheme))
+        for name in credentials.covered
+    ]
+    return b"\n".join([*lines, b'"@signature-params": ' + credentials.fields["parameters"]])
 
 
 def _component(request: Request, name: str, url_scheme: str) -> bytes:

@@ -55,8 +55,9 @@ class HeaderTemplate:
         # The word that opens an Authorization header tells one scheme from another.
         opening = re.match(r"[\w-]+(?= )", template)
         self.word = opening[0] if opening else ""
-        self.match = re.compile(self._expression(pieces)).fullmatch
-        """Matches the header as a signer writes it. For anything else, there is `read`."""
+        self.expression = self._expression(pieces)
+        """Matches the header as a signer writes it, and never a line break."""
+        self.match = re.compile(self.expression).fullmatch
 
     def _check(self, literals: list[str]) -> None:
         where = f"headers: {self.name}"
@@ -88,6 +89,8 @@ class HeaderTemplate:
 
     def read(self, value: bytes) -> Mapping[str, bytes]:
         """Read any valid spelling, or say what is wrong. Signatures are joined by spaces."""
+        if usual := self.match(value):
+            return usual.groupdict()
         check_header_value(self.name, value, self._limit, self._reason)
         if self.word:
             word, _, rest = value.partition(b" ")
