@@ -70,7 +70,9 @@ def message_signatures():
     options = {"signature_algorithm": algorithms.HMAC_SHA256, "key_resolver": Secrets()}
     request = requests.Request("POST", URL, HEADERS, data=BODY).prepare()
     covered = ("@method", "@authority", "@path", "@query", "content-digest")
-    HTTPMessageSigner(**options).sign(request, key_id=KEY.id, covered_component_ids=covered, body=BODY)
+    HTTPMessageSigner(**options).sign(
+        request, key_id=KEY.id, covered_component_ids=covered, body=BODY
+    )
     verifier = HTTPMessageVerifier(**options)
     return lambda: verifier.verify(request, body=BODY)
 

@@ -1,8 +1,10 @@
 """Attaching the middleware, and what the app behind it sees."""
 
 import asyncio
+import gc
 import hashlib
 import tracemalloc
+import weakref
 from typing import Annotated
 
 import pytest
@@ -414,3 +416,29 @@ async def test_the_health_check(own_redis):
     assert (await api.send(Call(target="/health"))).body == b"store_unavailable"
     assert not (await check_health(api.app)).ok
     assert not (await check_health({})).ok
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{}, {"body": b"forged"}, {"target": "/health"}],
+    ids=["accepted", "refused", "exempt"],
+)
+@pytest.mark.parametrize("headers", [{}, {"Idempotency-Key": "once"}], ids=["plain", "recorded"])
+async def test_a_request_leaves_no_cycle_for_the_collector(change, headers):
+    class Connection:
+        """Holds the scope, as a server's does."""
+
+        async def receive(self):
+            return chunk(call.body)
+
+    api, connection = Guarded(exempt=["/health"]), Connection()
+    call = api.sign("POST", body=b"{}", headers=headers).but(**change)
+    connection.scope = call.scope()
+    gc.disable()
+    try:
+        await api.app(connection.scope, connection.receive, Answer().send)
+        left = [weakref.ref(connection), weakref.ref(connection.scope["signgate"])]
+        del connection
+        assert [one() for one in left] == [None, None]
+    finally:
+        gc.enable()

@@ -18,6 +18,7 @@ CLOCK_MARGIN_SECONDS = 30
 
 READ_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
+_ADMITTED, _REPLAYED = Outcome.ADMITTED, Outcome.REPLAYED  # An enum member is slow to look up.
 _FAILURES = {
     Outcome.REPLAYED: (
         "replayed_request",
@@ -96,14 +97,15 @@ class Admissions:
             if claim:
                 self._records.abandon(claim)
             raise
-        if rate.limit and verdict.outcome is not Outcome.REPLAYED:
+        outcome = verdict.outcome
+        if rate.limit and outcome is not _REPLAYED:
             exchange.response_headers += (
                 (b"x-ratelimit-limit", b"%d" % rate.limit),
                 (b"x-ratelimit-remaining", b"%d" % verdict.remaining),
             )
-        if verdict.outcome is Outcome.ADMITTED:
+        if outcome is _ADMITTED:
             exchange.claim = claim
-        elif verdict.outcome is Outcome.RECORDED:
+        elif outcome is Outcome.RECORDED:
             exchange.recorded_response = verdict.response
         else:
             raise _refusal(verdict, rate.limit, rate.period_ms)

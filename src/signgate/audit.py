@@ -7,7 +7,7 @@ from time import monotonic
 from signgate.errors import MasterKeyError, Refusal, SigngateError
 from signgate.exchange import Exchange
 from signgate.journal import Journal
-from signgate.metrics import instruments
+from signgate.metrics import instruments, outcomes
 from signgate.request_log import Entry
 from signgate.restrictions import Restrictions
 from signgate.storage import Storage
@@ -25,15 +25,15 @@ class Audit:
         self._keeps_log = storage.settings.request_log
         self._restrictions = restrictions
         self._journal = journal
-        self._instruments = instruments()
+        instruments()  # Registers the counter that reads `outcomes`.
         self._outage_logged_at = float("-inf")
         self._unlogged_failures = 0
 
     def report(self, exchange: Exchange) -> None:
-        if self._instruments:
-            outcome = "accepted" if exchange.admitted else "disconnected"
-            reason = exchange.refusal.reason if exchange.refusal else outcome
-            self._instruments.requests.add(1, {"scheme": exchange.scheme.name, "outcome": reason})
+        outcome = "accepted" if exchange.admitted else "disconnected"
+        outcomes[
+            exchange.scheme.name, exchange.refusal.reason if exchange.refusal else outcome
+        ] += 1
         logs = audit_logger.isEnabledFor(logging.INFO)
         if not (logs or self._keeps_log):
             return

@@ -4,10 +4,11 @@ import asyncio
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-from starlette.types import Message, Receive
+from starlette.types import Message, Receive, Scope
 
+from signgate.eager import Waiting, begin
 from signgate.errors import Refusal, StoreUnavailableError
 from signgate.schemes.message import HASHES, Request
 
@@ -58,67 +59,81 @@ class _Spill:
                     pass  # A full disk, which the failed write has already reported.
 
 
+class Limits(NamedTuple):
+    size: int
+    seconds: float
+
+
 class ReceivedBody:
-    __slots__ = ("_played", "_receive", "data", "digest", "size", "spill")
+    data = b""
+    digest = b""
+    size = 0
+    spill: _Spill | None = None
+    _played: int | None = 0
 
-    def __init__(self, receive: Receive | None) -> None:
-        """With no `receive`, as for a WebSocket handshake, the body is empty."""
-        self._receive: Any = receive
-        self._played: int | None = 0
-        self.data = b""
-        self.digest = b""
-        self.size = 0
-        self.spill: _Spill | None = None
+    def __init__(self, receive: Receive) -> None:
+        self._receive = receive
 
-    async def read(
-        self, request: Request, algorithm: str, limit: int, seconds: float, http_version: str
-    ) -> None:
-        if self._receive is not None:
+    async def read(self, scope: Scope, request: Request, algorithm: str, limits: Limits) -> None:
+        """A WebSocket handshake's body is empty."""
+        if scope["type"] == "http":
             declared = request.headers.get(b"content-length", b"")
-            if declared.isdigit() and (len(declared) > 19 or int(declared) > limit):
-                raise _too_large(limit)
-            expects_none = declared == b"0" or (
-                not declared and b"transfer-encoding" not in request.headers and http_version < "2"
-            )
-            try:
-                await self._collect(algorithm, limit, seconds, expects_none)
-            except TimeoutError:
-                # An outer middleware may have taken the empty body's one message.
-                if self.size or not expects_none:
-                    raise _timed_out(self.size, seconds) from None
-        if self.spill is None:
-            self.digest = HASHES[algorithm](self.data).digest()
-        else:
-            self.digest = self.spill.hash.digest()
+            if declared.isdigit() and (len(declared) > 19 or int(declared) > limits.size):
+                raise _too_large(limits.size)
+            first = begin(self._receive())
+            # Most bodies have arrived whole, together with their headers.
+            if isinstance(first, Waiting) or not self._take_whole(first, limits):
+                await self._read_in_parts(first, algorithm, limits, _expects_none(scope, request))
+        hashed = self.spill.hash if self.spill else HASHES[algorithm](self.data)
+        self.digest = hashed.digest()
+
+    def _take_whole(self, message: Message, limits: Limits) -> bool:
+        size = len(data := message.get("body", b""))
+        if message["type"] != "http.request" or message.get("more_body"):
+            return False
+        if size > limits.size or size > SPILL_BYTES:
+            return False
+        self.data, self.size = data, size
+        return True
+
+    async def _read_in_parts(
+        self, first: Message | Waiting[Message], algorithm: str, limits: Limits, expects_none: bool
+    ) -> None:
+        patience = _UNDECLARED_BODY_SECONDS if expects_none else STALL_SECONDS
+        try:
+            await self._collect(first, algorithm, limits, patience)
+        except TimeoutError:
+            # An outer middleware may have taken the empty body's one message.
+            if self.size or not expects_none:
+                raise _timed_out(self.size, limits.seconds) from None
 
     async def _collect(
-        self, algorithm: str, limit: int, seconds: float, expects_none: bool
+        self, first: Message | Waiting[Message], algorithm: str, limits: Limits, patience: float
     ) -> None:
         clock = asyncio.get_running_loop().time
-        started = clock()
-        patience = _UNDECLARED_BODY_SECONDS if expects_none else STALL_SECONDS
+        deadline = clock() + limits.seconds
         held = bytearray()
-        async with asyncio.timeout_at(started + min(seconds, patience)) as timeout:
-            while True:
-                message = await self._receive()
-                if message["type"] != "http.request":
-                    raise ClientGone
+        async with asyncio.timeout_at(min(deadline, clock() + patience)) as timeout:
+            message = await first if isinstance(first, Waiting) else first
+            while message["type"] == "http.request":
                 chunk = message.get("body", b"")
                 more = message.get("more_body", False)
                 self.size += len(chunk)
-                if self.size > limit:
-                    raise _too_large(limit)
+                if self.size > limits.size:
+                    raise _too_large(limits.size)
                 if not more and self.size <= SPILL_BYTES:
                     self.data = bytes(held + chunk) if held else chunk
                     return
-                timeout.reschedule(min(started + seconds, clock() + STALL_SECONDS))
+                timeout.reschedule(min(deadline, clock() + STALL_SECONDS))
                 if more and len(held) + len(chunk) <= SPILL_BYTES:
                     held += chunk
-                    continue
-                await self._spill_out(algorithm, (held, chunk))
+                else:
+                    await self._spill_out(algorithm, (held, chunk))
+                    held = bytearray()
                 if not more:
                     return
-                held = bytearray()
+                message = await self._receive()
+        raise ClientGone
 
     async def _spill_out(self, algorithm: str, chunks: Iterable[Any]) -> None:
         self.spill = self.spill or _Spill(algorithm)
@@ -138,7 +153,7 @@ class ReceivedBody:
         if self._played is None:
             while (message := await self._receive())["type"] == "http.request":
                 await asyncio.sleep(0)
-            return message  # type: ignore[no-any-return]
+            return message
         if self.spill is None:
             self._played = None
             return {"type": "http.request", "body": self.data, "more_body": False}
@@ -151,6 +166,12 @@ class ReceivedBody:
         more = offset + len(chunk) < self.size
         self._played = offset + len(chunk) if more else None
         return {"type": "http.request", "body": chunk, "more_body": more}
+
+
+def _expects_none(scope: Scope, request: Request) -> bool:
+    if declared := request.headers.get(b"content-length"):
+        return declared == b"0"
+    return b"transfer-encoding" not in request.headers and scope.get("http_version", "1.1") < "2"
 
 
 def _too_large(limit: int) -> Refusal:

@@ -1,12 +1,14 @@
 """The order of checks."""
 
-from collections.abc import Mapping
+import types
+from collections.abc import Generator, Mapping
 from time import monotonic
 from typing import Any
 
 from signgate.admission import Admissions
 from signgate.audit import Audit
-from signgate.context import AuthContext
+from signgate.body import Limits
+from signgate.context import AuthContext, context_from
 from signgate.errors import Refusal, StoreUnavailableError
 from signgate.exchange import Exchange
 from signgate.idempotency import Records
@@ -23,6 +25,7 @@ from signgate.settings import Settings
 from signgate.storage import Storage
 
 _LOOK_AGAIN_SECONDS = 0.1
+_CROWD = 8
 
 
 class Gate:
@@ -41,10 +44,16 @@ class Gate:
         self._admissions = Admissions(storage, self.records)
         self.journal = Journal(storage)
         self.audit = Audit(storage, self._restrictions, self.journal)
-        self._body_limits = settings.max_body_bytes, settings.body_timeout
+        self._body_limits = Limits(settings.max_body_bytes, settings.body_timeout)
+        self.requests_inside = 0
 
     async def check(self, exchange: Exchange, schemes: tuple[BaseScheme, ...]) -> AuthContext:
         """Admit the request, or raise. Nothing is written before the caller has proven its key."""
+        # In a crowd, all take each stage together. A stage's code then stays in the processor's
+        # caches, which saves more than the turns cost.
+        crowded = self.requests_inside > _CROWD
+        if crowded:
+            await _next_turn()
         request = exchange.request
         request.check_target()
         if len(schemes) > 1:
@@ -54,17 +63,20 @@ class Gate:
         # Strangers are refused before their body is read.
         credentials = exchange.credentials = scheme._format.parse(request)
         _check_clock(scheme, credentials, self.clock())
-        keys = await self._find_keys(scheme, credentials)
+        label = _label(scheme, credentials)
+        keys = self._usable(
+            scheme, credentials, self._keys.at_hand(label) or await self._keys.find(label)
+        )
         exchange.key = keys[0] if len(keys) == 1 else None
+        if crowded:
+            await _next_turn()
 
-        http_version = exchange.scope.get("http_version", "1.1")
         await exchange.body.read(
-            request, credentials.body_algorithm, *self._body_limits, http_version
+            exchange.scope, request, credentials.body_algorithm, self._body_limits
         )
         if monotonic() - exchange.started > _LOOK_AGAIN_SECONDS:
-            keys = await self._find_keys(
-                scheme, credentials
-            )  # A slow upload outwaits no revocation.
+            # So that a slow upload outwaits no revocation.
+            keys = await self._find_keys(scheme, credentials)
 
         now = self.clock()
         fields = credentials.fields
@@ -75,26 +87,27 @@ class Gate:
                 cached, keys = keys, await self._find_keys(scheme, credentials, afresh=True)
                 if keys != cached:
                     proof = await self._signatures.prove(exchange, credentials, keys, now)
-            if proof is None:
-                raise self._signatures.mismatch(exchange, credentials, keys)
+                if proof is None:
+                    raise self._signatures.mismatch(exchange, credentials, keys)
             key, identity = proof
             exchange.signature_verified = True
         else:
             key, identity = prove_bearer(keys, fields["bearer"], now), b""
         exchange.key = key
+        if crowded:
+            await _next_turn()
 
         # Only a proven caller learns why its key is refused.
         self._restrictions.check(exchange, key, fields, now)
-        requested = fields["on_behalf_of"].decode()
-        merchant = requested and await self._restrictions.account_acted_for(
-            exchange, key, requested
+        merchant = fields["on_behalf_of"] and await self._restrictions.account_acted_for(
+            exchange, key, fields["on_behalf_of"].decode()
         )
-        account_id = merchant or key.account_id
+        context = exchange.context = _context(exchange, key, fields, merchant or None)
+        account_id = context.account_id
         if account_id is None and scheme.require_account:
             raise Refusal("no_account", "This API key has no account, and acts for none.")
-        context = exchange.context = _context(
-            exchange, key, fields, account_id, requested if merchant else None
-        )
+        if crowded:
+            await _next_turn()
 
         # Again, so that a slow request cannot outwait its own replay record.
         now = self.clock()
@@ -113,25 +126,23 @@ class Gate:
     async def _find_keys(
         self, scheme: BaseScheme, credentials: UnverifiedCredentials, *, afresh: bool = False
     ) -> Keys:
-        mode = "hmac"
-        if not credentials.signatures:
-            mode, label = "secret", f"bearer:{hash_secret(credentials.fields['bearer'])}"
-        elif scheme._format.has_key_id:
-            label = f"id:{credentials.fields['key_id'].decode()}"
-        else:
-            label = f"scheme:{scheme.name}"
-        found = await self._keys.find(label, afresh=afresh)
+        found = await self._keys.find(_label(scheme, credentials), afresh=afresh)
+        return self._usable(scheme, credentials, found)
+
+    def _usable(self, scheme: BaseScheme, credentials: UnverifiedCredentials, found: Keys) -> Keys:
+        """Those that are bound to this scheme, and to this way of authenticating."""
         if len(found) > MAX_ENDPOINT_KEYS:
             raise StoreUnavailableError(
                 f"{scheme.name} has more than {MAX_ENDPOINT_KEYS} keys to try"
             )
-        sole_name = self.schemes.sole_name
-        keys = [
-            key for key in found if key.mode == mode and (key.scheme or sole_name) == scheme.name
-        ]
+        mode = "hmac" if credentials.signatures else "secret"
+        keys: Keys = ()
+        for key in found:
+            if key.mode == mode and (key.scheme or self.schemes.sole_name) == scheme.name:
+                keys += (key,)
         if not keys:
             raise unknown_key()
-        return tuple(keys)
+        return keys
 
     async def _choose_scheme(self, exchange: Exchange, schemes: tuple[BaseScheme, ...]) -> None:
         """By its headers, and where they look alike, by the scheme that its key is bound to."""
@@ -153,6 +164,20 @@ class Gate:
         await self.records.aclose()
         await self.journal.aclose()
         await self.storage.store.aclose()
+
+
+@types.coroutine
+def _next_turn() -> Generator[None, None, None]:
+    """`asyncio.sleep(0)`, at half its cost."""
+    yield
+
+
+def _label(scheme: BaseScheme, credentials: UnverifiedCredentials) -> str:
+    if not credentials.signatures:
+        return "bearer:" + hash_secret(credentials.fields["bearer"])
+    if scheme._format.has_key_id:
+        return "id:" + credentials.fields["key_id"].decode()
+    return "scheme:" + scheme.name
 
 
 def _carries_bearer(scheme: BaseScheme, request: Request) -> bool:
@@ -180,25 +205,29 @@ def _check_clock(scheme: BaseScheme, credentials: UnverifiedCredentials, now: fl
 
 
 def _context(
-    exchange: Exchange,
-    key: Key,
-    fields: dict[str, bytes],
-    account_id: str | None,
-    on_behalf_of: str | None,
+    exchange: Exchange, key: Key, fields: dict[str, bytes], merchant: str | None
 ) -> AuthContext:
-    signed = exchange.scheme._format.signed_fields if exchange.signature_verified else ()
-    return AuthContext(
-        key_id=key.id,
-        account_id=account_id,
-        key_account_id=key.account_id,
-        on_behalf_of=on_behalf_of,
-        scopes=tuple(key.scopes),
-        actor_type=fields["actor_type"].decode() or None if "actor_type" in signed else None,
-        actor_id=fields["actor_id"].decode() or None if "actor_id" in signed else None,
-        test_mode=key.test_mode,
-        scheme=exchange.scheme.name,
-        signature_verified=exchange.signature_verified,
-        idempotency_key=fields["idempotency_key"].decode() or None,
-        request_id=exchange.request_id,
-        metadata=key.metadata,
+    return context_from(
+        {
+            "key_id": key.id,
+            "account_id": merchant or key.account_id,
+            "key_account_id": key.account_id,
+            "on_behalf_of": merchant and fields["on_behalf_of"].decode(),
+            "scopes": key.scopes,
+            "actor_type": _if_signed(exchange, fields, "actor_type")
+            if fields["actor_type"]
+            else None,
+            "actor_id": _if_signed(exchange, fields, "actor_id") if fields["actor_id"] else None,
+            "test_mode": key.environment == "test",
+            "scheme": exchange.scheme.name,
+            "signature_verified": exchange.signature_verified,
+            "idempotency_key": fields["idempotency_key"].decode() or None,
+            "request_id": exchange.request_id,
+            "metadata": key.metadata,
+        }
     )
+
+
+def _if_signed(exchange: Exchange, fields: dict[str, bytes], name: str) -> str | None:
+    signed = exchange.signature_verified and name in exchange.scheme._format.signed_fields
+    return fields[name].decode() if signed else None

@@ -2,9 +2,12 @@
 
 import asyncio
 import hashlib
-import json
-from collections.abc import Iterable
+import io
+import struct
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from contextvars import Context
+from itertools import chain
 from typing import Literal
 
 from signgate.errors import Refusal, StoreUnavailableError
@@ -20,7 +23,6 @@ Action = Literal["renew", "record", "drop"]
 _RESPONSE, _UNAVAILABLE = b"\x01", b"\x02"
 _RETRIES = 60
 _MAX_BACKGROUND_TASKS = 2000
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 def record_id(key_id: str, account_id: str | None, idempotency_key: bytes) -> bytes:
@@ -29,8 +31,10 @@ def record_id(key_id: str, account_id: str | None, idempotency_key: bytes) -> by
 
 
 def pack_response(status: int, headers: Iterable[tuple[bytes, bytes]], body: bytes) -> bytes:
-    texts = [part.decode("latin-1") for header in headers for part in header]
-    return b"%b%b\n%b" % (_RESPONSE, _to_json([status, *texts]).encode(), body)
+    """The status, the number of header names and values, their lengths, they, and the body."""
+    parts = [*chain.from_iterable(headers)]
+    head = struct.pack(f">{len(parts) + 2}I", status, len(parts), *map(len, parts))
+    return b"".join([_RESPONSE, head, *parts, body])
 
 
 def pack_unavailable(status: int, why: str) -> bytes:
@@ -44,10 +48,39 @@ def unpack_response(packed: bytes) -> tuple[int, Headers, bytes]:
             "idempotency_response_unavailable",
             f"The first request with this Idempotency-Key has run, and runs only once. {detail}",
         )
-    head, _, body = packed[1:].partition(b"\n")
-    status, *texts = json.loads(head)
-    parts = [text.encode("latin-1") for text in texts]
-    return status, list(zip(parts[::2], parts[1::2], strict=True)), body
+    stream = io.BytesIO(packed[1:])
+    status, count = struct.unpack(">2I", stream.read(8))
+    parts = [stream.read(size) for size in struct.unpack(f">{count}I", stream.read(4 * count))]
+    return status, list(zip(parts[::2], parts[1::2], strict=True)), stream.read()
+
+
+class Leases:
+    """The claims whose handlers are running on one event loop. One timer renews them all."""
+
+    def __init__(self, interval: float, renew: Callable[[Claim], None]) -> None:
+        self._interval = interval
+        self._renew = renew
+        self._held: dict[str, Claim] = {}
+        self._is_ticking = False
+
+    def hold(self, claim: Claim) -> None:
+        self._held[claim.owner] = claim
+        if not self._is_ticking:
+            self._wind()
+
+    def let_go(self, claim: Claim) -> None:
+        self._held.pop(claim.owner, None)
+
+    def _wind(self) -> None:
+        self._is_ticking = True
+        asyncio.get_running_loop().call_later(self._interval, self._tick, context=Context())
+
+    def _tick(self) -> None:
+        self._is_ticking = False
+        for claim in self._held.values():
+            self._renew(claim)
+        if self._held:
+            self._wind()
 
 
 class Records:
@@ -57,6 +90,7 @@ class Records:
         self._ttl_ms = int(storage.settings.idempotency_ttl * 1000)
         self.max_bytes = storage.settings.idempotency_max_bytes
         self._background = PerLoop(Tasks)
+        self.leases = PerLoop(lambda: Leases(self._lease_ms / 3000, self._renew))
 
     def claim_for(
         self, exchange: Exchange, key_id: str, account_id: str | None, idempotency_key: bytes
@@ -84,7 +118,7 @@ class Records:
             self._keep_trying(action, claim, response)
             raise
 
-    def renew(self, claim: Claim) -> None:
+    def _renew(self, claim: Claim) -> None:
         self._keep_trying("renew", claim, attempts=1)
 
     def abandon(self, claim: Claim) -> None:

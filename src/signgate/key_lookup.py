@@ -27,10 +27,15 @@ MAX_CACHED_KEYS = 100_000
 MAX_CACHED_MISSES = 10_000
 MAX_ENDPOINT_KEYS = 32
 
+_REFRESH_SECONDS = FRESH_SECONDS / 2
 _SOURCE_METHODS = {"id": "get", "bearer": "get_by_secret_hash", "scheme": "list_for_scheme"}
 
 
 class KeyLookup(ABC):
+    @abstractmethod
+    def at_hand(self, label: str) -> Keys | None:
+        """Keys that are known to be current with no waiting. Otherwise, `find` them."""
+
     @abstractmethod
     async def find(self, label: str, *, afresh: bool = False) -> Keys:
         """`afresh` does not trust the cache."""
@@ -51,6 +56,9 @@ class ListedKeys(KeyLookup):
                     raise ConfigurationError(f"keys: {key.id} repeats an id or a bearer secret")
             found.setdefault(f"scheme:{key.scheme or sole_scheme}", []).append(key)
         self.by_label = {label: tuple(keys) for label, keys in found.items()}
+
+    def at_hand(self, label: str) -> Keys | None:
+        return self.by_label.get(label)
 
     async def find(self, label: str, *, afresh: bool = False) -> Keys:
         return self.by_label.get(label, ())
@@ -86,11 +94,18 @@ class StoredKeys(KeyLookup):
         self._own_changes = 0
         self._refreshes = PerLoop(Tasks)
 
+    def at_hand(self, label: str) -> Keys | None:
+        recent = monotonic() - self._confirmed_at <= _REFRESH_SECONDS
+        if recent and self._own_changes == self._storage.key_changes:
+            entry = self._cache.hits.get(label)
+            return entry and entry[0]
+        return None
+
     async def find(self, label: str, *, afresh: bool = False) -> Keys:
         age = monotonic() - self._confirmed_at
         if afresh or age > FRESH_SECONDS or self._own_changes != self._storage.key_changes:
             await self._confirm()
-        elif age > FRESH_SECONDS / 2 and not (refreshes := self._refreshes.get()):
+        elif age > _REFRESH_SECONDS and not (refreshes := self._refreshes.get()):
             refreshes.spawn(self._confirm_quietly())
         # Held across the await: an answer from before a change must not enter the next cache.
         cache = self._cache
@@ -122,6 +137,10 @@ class SourcedKeys(KeyLookup):
         self._timeout = timeout
         self._cache = _Cache()
         self._calls: PerLoop[dict[str, asyncio.Task[Keys | SigngateError]]] = PerLoop(dict)
+
+    def at_hand(self, label: str) -> Keys | None:
+        entry = self._cache.hits.get(label)
+        return entry[0] if entry and monotonic() - entry[1] <= FRESH_SECONDS else None
 
     async def find(self, label: str, *, afresh: bool = False) -> Keys:
         entry = self._cache.hits.get(label) or self._cache.misses.get(label)

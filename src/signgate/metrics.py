@@ -1,11 +1,14 @@
 """Metrics through the OpenTelemetry API, when that is installed."""
 
+from collections import defaultdict
 from functools import cache
 from typing import Any, NamedTuple
 
+outcomes: defaultdict[tuple[str, str], int] = defaultdict(int)
+"""Requests by scheme and outcome. Read at each collection, so that counting one is cheap."""
+
 
 class Instruments(NamedTuple):
-    requests: Any
     store_duration: Any
     log_dropped: Any
 
@@ -13,12 +16,21 @@ class Instruments(NamedTuple):
 @cache
 def instruments() -> Instruments | None:
     try:
-        from opentelemetry.metrics import get_meter
+        from opentelemetry.metrics import Observation, get_meter
     except ImportError:
         return None
+
+    def observe(_options: object) -> list[Observation]:
+        return [
+            Observation(count, {"scheme": scheme, "outcome": outcome})
+            for (scheme, outcome), count in outcomes.copy().items()
+        ]
+
     meter = get_meter("signgate")
+    meter.create_observable_counter(
+        "signgate.requests", [observe], "{request}", "Protected requests by outcome"
+    )
     return Instruments(
-        meter.create_counter("signgate.requests", "{request}", "Protected requests by outcome"),
         meter.create_histogram(
             "signgate.store.duration",
             "s",

@@ -12,13 +12,12 @@ from signgate.asgi.paths import is_unambiguous, route_path, signed_request
 from signgate.asgi.preflight import find_cors, is_preflight
 from signgate.asgi.responses import Responder
 from signgate.body import ClientGone, ReceivedBody
-from signgate.errors import MasterKeyError, Refusal, StoreUnavailableError
+from signgate.errors import MasterKeyError, Refusal, SigngateError, StoreUnavailableError
 from signgate.exchange import SCOPE_KEY, Exchange
 from signgate.gate import Gate
 from signgate.idempotency import unpack_response
 from signgate.recorder import Recorder
 from signgate.routes import Routes
-from signgate.schemes.base import BaseScheme
 from signgate.settings import Options, settings_from
 
 
@@ -53,21 +52,46 @@ class SignatureMiddleware:
         if self._exempt.match(method, route) and is_unambiguous(scope, route):
             outer = scope.setdefault(SCOPE_KEY, exchange)
             exchange.response_headers.clear()
-            await self.app(scope, receive, responder.from_app if outer is exchange else send)
+            try:
+                await self.app(scope, receive, responder.from_app if outer is exchange else send)
+            finally:
+                del exchange.scope
             return
 
         scope[SCOPE_KEY] = exchange
         exchange.request = signed_request(scope, self._path_prefix)
-        exchange.body = body = ReceivedBody(receive if scope["type"] == "http" else None)
+        exchange.body = body = ReceivedBody(receive)
+        if scope["type"] == "http":
+            receive = body.receive
         try:
-            if await self._admit(exchange, schemes, responder):
-                await self._call_app(exchange, receive, responder)
+            gate.requests_inside += 1
+            try:
+                context = await gate.check(exchange, schemes)
+            except ClientGone:
+                return
+            except (Refusal, StoreUnavailableError, MasterKeyError) as error:
+                await _turn_away(exchange, responder, error)
+                return
+            finally:
+                gate.requests_inside -= 1
+            if exchange.recorded_response is not None:
+                await _answer_from_record(exchange, responder, exchange.recorded_response)
+                return
+            scope["auth"] = scope["user"] = context
+            if exchange.claim is None:
+                await self.app(scope, receive, responder.from_app)
+            else:
+                recorder = Recorder(exchange, exchange.claim, receive, responder.to_client)
+                responder.onward = recorder.send
+                await recorder.run(self.app, scope, responder.from_app)
         except Exception:
             exchange.status = exchange.status or 500
             raise
         finally:
             gate.audit.report(exchange)
-            del exchange.scope  # It holds this exchange, and a cycle would keep the body alive.
+            # Each would close a cycle, and the collector would cost more than the verification.
+            del exchange.scope, exchange.body
+            responder.onward = None
             if body.spill is not None:
                 await asyncio.shield(asyncio.to_thread(body.spill.close))
 
@@ -75,47 +99,25 @@ class SignatureMiddleware:
         """Flush the request log and close connections. Lifespan shutdown does this by itself."""
         await self._gate.aclose()
 
-    async def _admit(
-        self, exchange: Exchange, schemes: tuple[BaseScheme, ...], responder: Responder
-    ) -> bool:
-        """Whether the app is to run. If not, the client has been answered."""
-        try:
-            context = await exchange.gate.check(exchange, schemes)
-            if exchange.recorded_response is None:
-                exchange.scope["auth"] = exchange.scope["user"] = context
-                return True
-            status, headers, body = unpack_response(exchange.recorded_response)
-        except ClientGone:
-            return False
-        except Refusal as refusal:
-            exchange.refusal = refusal.with_traceback(None)
-        except (StoreUnavailableError, MasterKeyError) as error:
-            exchange.refusal = exchange.gate.audit.outage(error)
-        else:
-            await responder.respond(status, [*headers, (b"idempotent-replayed", b"true")], body)
-            return False
-        await responder.refuse(exchange.refusal)
-        return False
-
-    async def _call_app(self, exchange: Exchange, receive: Receive, responder: Responder) -> None:
-        scope = exchange.scope
-        if scope["type"] == "http":
-            receive = exchange.body.receive
-        if exchange.claim is None:
-            await self.app(scope, receive, responder.from_app)
-            return
-        recorder = Recorder(
-            exchange.gate.records, exchange, exchange.claim, receive, responder.to_client
-        )
-        responder.onward = recorder.send
-        try:
-            await recorder.run(self.app, scope, responder.from_app)
-        finally:
-            responder.onward = None
-
     @cached_property
     def _preflight_app(self) -> ASGIApp | None:
         return self.app if self._allow_preflight else find_cors(self.app)
+
+
+async def _turn_away(exchange: Exchange, responder: Responder, error: SigngateError) -> None:
+    refusal = error if isinstance(error, Refusal) else exchange.gate.audit.outage(error)
+    refusal.__traceback__ = refusal.__context__ = None  # Their frames hold the exchange.
+    exchange.refusal = refusal
+    await responder.refuse(refusal)
+
+
+async def _answer_from_record(exchange: Exchange, responder: Responder, record: bytes) -> None:
+    try:
+        status, headers, body = unpack_response(record)
+    except Refusal as refusal:
+        await _turn_away(exchange, responder, refusal)
+    else:
+        await responder.respond(status, [*headers, (b"idempotent-replayed", b"true")], body)
 
 
 def find_middleware(app: object) -> Iterator[SignatureMiddleware]:

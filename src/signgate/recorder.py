@@ -25,6 +25,7 @@ _SERVER_ERROR = pack_response(
 class Recorder:
     """Until the record is written, the app is not told that its client has gone."""
 
+    _headers: Headers
     _status = 0
     _size = 0
     _declared_size = -1
@@ -34,34 +35,33 @@ class Recorder:
     _grace: asyncio.TimerHandle | None = None
     _grace_over = False
 
-    def __init__(
-        self, records: Records, exchange: Exchange, claim: Claim, receive: Receive, send: Send
-    ) -> None:
-        self._records = records
+    def __init__(self, exchange: Exchange, claim: Claim, receive: Receive, send: Send) -> None:
+        self._records: Records = exchange.gate.records
         self._exchange = exchange
         self._claim = claim
         self._receive = receive
         self._send = send
-        self._headers: Headers = []
         self._chunks: list[bytes] = []
-        self._loop = asyncio.get_running_loop()
-        self._renewal = self._loop.call_later(claim.lease_ms / 3000, self._renew)
+        self._leases = self._records.leases.get()
 
     async def run(self, app: ASGIApp, scope: Scope, send: Send) -> None:
         if extensions := scope.get("extensions"):
             scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
+        self._leases.hold(self._claim)
         try:
             await app(scope, self._receive_for_app, send)
         except Exception:
-            await self._settle_unfinished()
+            if not self._settled:
+                await self._settle_unfinished()
             raise
         else:
-            await self._settle_unfinished()
+            if not self._settled:
+                await self._settle_unfinished()
         finally:
-            self._renewal.cancel()
             if self._grace:
                 self._grace.cancel()
             if not self._settled:
+                self._leases.let_go(self._claim)
                 self._records.give_up(self._claim)
 
     async def send(self, message: Message) -> None:
@@ -105,21 +105,16 @@ class Recorder:
             await self._settle(pack_response(self._status, self._headers, b"".join(self._chunks)))
 
     async def _settle_unfinished(self) -> None:
-        if not self._settled:
-            cut_short = self._status and pack_unavailable(self._status, "was cut short")
-            await self._settle(cut_short or _SERVER_ERROR)
+        cut_short = self._status and pack_unavailable(self._status, "was cut short")
+        await self._settle(cut_short or _SERVER_ERROR)
 
     async def _settle(self, response: bytes | None) -> None:
         self._settled = True
         self._chunks = []
-        self._renewal.cancel()
+        self._leases.let_go(self._claim)
         await self._records.settle("record" if response else "drop", self._claim, response or b"")
         if self._may_disconnect:
             self._may_disconnect.set()
-
-    def _renew(self) -> None:
-        self._records.renew(self._claim)
-        self._renewal = self._loop.call_later(self._claim.lease_ms / 3000, self._renew)
 
     async def _receive_for_app(self) -> Message:
         message = await self._receive()
@@ -132,7 +127,9 @@ class Recorder:
     def _note_disconnect(self) -> None:
         self._client_gone = True
         if self._status and self._grace is None:
-            self._grace = self._loop.call_later(DISCONNECT_GRACE_SECONDS, self._end_grace)
+            self._grace = asyncio.get_running_loop().call_later(
+                DISCONNECT_GRACE_SECONDS, self._end_grace
+            )
 
     def _end_grace(self) -> None:
         self._grace_over = True

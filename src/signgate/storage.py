@@ -82,7 +82,8 @@ def _open_redis(settings: Settings, url: str, client: Any) -> Store:
 
     prefix, timeout = settings.redis_prefix, settings.store_timeout
     if client is None:
-        return RedisStore(RedisUrl(url, timeout).connect, prefix, timeout)
+        target = RedisUrl(url, timeout)
+        return RedisStore(target.connect, prefix, timeout, direct=target.is_standalone)
     if isinstance(client, Redis | RedisCluster):
         return RedisStore(lambda: client, prefix, timeout, owns_client=False)
     if callable(client):

@@ -1,6 +1,7 @@
 """Everything that goes back to the client passes through here."""
 
 from collections.abc import Iterable
+from operator import itemgetter, methodcaller
 
 from starlette.types import Message, Send
 
@@ -8,43 +9,52 @@ from signgate.errors import Refusal
 from signgate.exchange import Exchange
 from signgate.idempotency import Headers
 
-_STARTS = ("http.response.start", "websocket.http.response.start", "websocket.accept")
+_STARTS = {"http.response.start", "websocket.http.response.start", "websocket.accept"}
+_OWN_HEADERS = {b"x-request-id", b"x-ratelimit-limit", b"x-ratelimit-remaining"}
 _ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding", b"cache-control")
 _POLICY_VIOLATION = 1008
+_name, _lower = itemgetter(0), methodcaller("lower")
 
 
 class Responder:
-    __slots__ = ("_exchange", "_replaced", "_send", "onward")
+    onward: Send | None = None
+    """What stands between the app and `to_client`, if anything."""
+    _replaced = False
 
     def __init__(self, exchange: Exchange, send: Send) -> None:
         self._exchange = exchange
         self._send = send
-        self._replaced = False
-        self.onward: Send | None = None
-        """What stands between the app and `to_client`, if anything."""
 
     async def to_client(self, message: Message) -> None:
-        if message["type"] in _STARTS:
-            self._exchange.status = message.get("status", 101)
-            headers = list(message.get("headers") or ())
-            taken = {name.lower() for name, _ in headers}
-            headers += [line for line in self._exchange.response_headers if line[0] not in taken]
-            message = {**message, "headers": headers}
-        await self._send(message)
+        await self._send(self._stamped(message) if message["type"] in _STARTS else message)
 
     async def from_app(self, message: Message) -> None:
-        """A dependency's refusal leaves the app as the framework's error, and is reworded here."""
+        if self._exchange.refusal:
+            await self._reword(message, self._exchange.refusal)
+        elif self.onward:
+            await self.onward(message)
+        else:
+            await self._send(self._stamped(message) if message["type"] in _STARTS else message)
+
+    def _stamped(self, start: Message) -> Message:
+        """With our headers added, but for those that the app has set itself."""
+        self._exchange.status = start.get("status", 101)
+        theirs, ours = [*(start.get("headers") or ())], self._exchange.response_headers
+        if not _OWN_HEADERS.isdisjoint(map(_lower, map(_name, theirs))):
+            taken = {name.lower() for name, _ in theirs}
+            ours = [line for line in ours if line[0] not in taken]
+        return {**start, "headers": theirs + ours}
+
+    async def _reword(self, message: Message, refusal: Refusal) -> None:
+        """A dependency's refusal leaves the app as the framework's error."""
         if self._replaced:
             return
-        refusal = self._exchange.refusal
-        if refusal and message.get("status") == self._exchange.scheme._status(refusal.reason):
-            self._replaced = True
-            theirs = message.get("headers") or ()
-            await self.refuse(
-                refusal, [one for one in theirs if one[0].lower() not in _ABOUT_THE_BODY]
-            )
-        else:
+        if message.get("status") != self._exchange.scheme._status(refusal.reason):
             await (self.onward or self.to_client)(message)
+            return
+        self._replaced = True
+        theirs = message.get("headers") or ()
+        await self.refuse(refusal, [one for one in theirs if one[0].lower() not in _ABOUT_THE_BODY])
 
     async def refuse(self, refusal: Refusal, extra: Iterable[tuple[bytes, bytes]] = ()) -> None:
         exchange = self._exchange

@@ -6,18 +6,15 @@ share the tag `{keys}`, which is what makes an import atomic.
 """
 
 import asyncio
-import hashlib
 import json
 import os
 import zlib
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from importlib.resources import files
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-from redis import exceptions
 from redis.asyncio.cluster import RedisCluster
-from redis.client import NEVER_DECODE
 
 from signgate.deadlines import within
 from signgate.errors import StoreUnavailableError
@@ -37,48 +34,45 @@ from signgate.stores.base import (
 from signgate.stores.batching import Batcher
 from signgate.stores.redis_advice import review_server
 from signgate.stores.redis_clients import close_client
+from signgate.stores.redis_scripts import ADMIT, FAILURES, RECORDS, SETTLE, DirectRunner, Runner
 
 _TAGS = 64
-_ATTEMPTS = 3
-_RAW_REPLY = {NEVER_DECODE: True}
 _OUTCOMES = tuple(Outcome)
-_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
-_WORTH_RETRYING = (
-    exceptions.ConnectionError,
-    exceptions.ReadOnlyError,
-    exceptions.TryAgainError,
-    exceptions.ClusterDownError,
-)
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
-class _Script(NamedTuple):
-    source: bytes
-    sha: bytes
+class _Link:
+    """What one event loop holds: a client, and the batchers that use it."""
 
-
-def _script(name: str) -> _Script:
-    source = files(__package__).joinpath("lua", name).read_bytes()
-    return _Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
-
-
-_ADMIT, _SETTLE, _RECORDS = map(_script, ("admit.lua", "settle.lua", "records.lua"))
-
-
-class _Batchers:
-    def __init__(self, store: "RedisStore", timeout: float) -> None:
-        self.is_cluster = isinstance(store._clients.get(), RedisCluster)
-        lanes = _TAGS if self.is_cluster else 1
-        self.admit = [Batcher("admit", store._admit_all, timeout) for _ in range(lanes)]
-        self.settle = [Batcher("settle", store._settle_all, timeout) for _ in range(lanes)]
+    def __init__(self, store: "RedisStore", client: Any, direct: bool, timeout: float) -> None:
+        self.client = client
+        self.run = Runner(client).run
+        self.is_cluster = isinstance(client, RedisCluster)
+        self.runners = admitting, settling = [
+            (DirectRunner if direct else Runner)(client) for _ in range(2)
+        ]
+        lanes = range(_TAGS if self.is_cluster else 1)
+        self.admit = [
+            Batcher("admit", partial(store._admit_all, admitting), timeout) for _ in lanes
+        ]
+        self.settle = [
+            Batcher("settle", partial(store._settle_all, settling), timeout) for _ in lanes
+        ]
         self.find = Batcher("find_keys", store._find_all, timeout)
         self.version = Batcher("keys_version", store._read_version, timeout)
 
 
 class RedisStore(Store):
     def __init__(
-        self, connect: Callable[[], Any], prefix: str, timeout: float, *, owns_client: bool = True
+        self,
+        connect: Callable[[], Any],
+        prefix: str,
+        timeout: float,
+        *,
+        owns_client: bool = True,
+        direct: bool = False,
     ) -> None:
+        """`direct` is for a client of our own making, to a standalone server."""
         self._timeout = timeout
         self._memo_ttl_ms = int(timeout * 2000) + 10_000
         self._prefix = prefix
@@ -90,8 +84,9 @@ class RedisStore(Store):
             ),
             self._stream_name("changes"),
         ]
-        self._clients = PerLoop(connect, self._close_client if owns_client else None)
-        self._batchers = PerLoop(lambda: _Batchers(self, timeout))
+        self._links = PerLoop(
+            lambda: _Link(self, connect(), direct, timeout), self._close if owns_client else None
+        )
 
     def _stream_name(self, stream: str) -> str:
         return f"{self._prefix}:{{{'keys' if stream == 'changes' else stream}}}:log"
@@ -100,23 +95,23 @@ class RedisStore(Store):
         return self._tags[_tag_number(key_id)]
 
     def admit(self, admission: Admission) -> Awaitable[Verdict]:
-        batchers = self._batchers.get()
-        return batchers.admit[_tag_number(admission.key_id) if batchers.is_cluster else 0].submit(
-            admission
-        )
+        link = self._links.get()
+        return link.admit[_tag_number(admission.key_id) if link.is_cluster else 0].submit(admission)
 
     def settle(self, settlement: Settlement) -> Awaitable[bool]:
-        batchers = self._batchers.get()
-        lane = _tag_number(settlement.claim.key_id) if batchers.is_cluster else 0
-        return batchers.settle[lane].submit(settlement)
+        link = self._links.get()
+        lane = _tag_number(settlement.claim.key_id) if link.is_cluster else 0
+        return link.settle[lane].submit(settlement)
 
     def find_keys(self, query: KeyQuery) -> Awaitable[list[StoredKey]]:
-        return self._batchers.get().find.submit(query)
+        return self._links.get().find.submit(query)
 
     def keys_version(self) -> Awaitable[bytes]:
-        return self._batchers.get().version.submit(None)
+        return self._links.get().version.submit(None)
 
-    async def _admit_all(self, batch: list[Admission]) -> list[Verdict | StoreUnavailableError]:
+    async def _admit_all(
+        self, runner: Runner, batch: list[Admission]
+    ) -> list[Verdict | StoreUnavailableError]:
         keys = [self._tag(batch[0].key_id) + b"m" + os.urandom(12)]
         tags: dict[str, bytes] = {}
         windows: dict[str, int] = {}
@@ -139,22 +134,24 @@ class RedisStore(Store):
                 entry += (len(keys), *claim[2:], repeat_may_read_record)
             entries.append(entry)
         now = max(admission.now for admission in batch)
-        encoded, *responses = await self._run(
-            _ADMIT, keys, now, self._memo_ttl_ms, _to_json(entries)
+        encoded, *responses = await runner.run(
+            ADMIT, keys, now, self._memo_ttl_ms, _to_json(entries)
         )
         return _read_verdicts(json.loads(encoded), responses)
 
-    async def _settle_all(self, batch: list[Settlement]) -> list[bool | StoreUnavailableError]:
+    async def _settle_all(
+        self, runner: Runner, batch: list[Settlement]
+    ) -> list[bool | StoreUnavailableError]:
         keys = [self._tag(one.claim.key_id) + b"i" + one.claim.record_id for one in batch]
         entries = [
             (action, claim.owner, now, claim.lease_ms, claim.ttl_ms)
             for action, claim, now, _ in batch
         ]
-        reply = await self._run(_SETTLE, keys, _to_json(entries), *(one.response for one in batch))
+        reply = await runner.run(SETTLE, keys, _to_json(entries), *(one.response for one in batch))
         return [_entry_failed() if changed < 0 else changed == 1 for changed in reply]
 
     async def _find_all(self, queries: list[KeyQuery]) -> list[list[StoredKey]]:
-        reply = await self._run(_RECORDS, self._key_tables, "find", _to_json(queries))
+        reply = await self._links.get().run(RECORDS, self._key_tables, "find", _to_json(queries))
         return [
             [
                 StoredKey(id_.decode(), sealed, int(used) if used else None)
@@ -164,10 +161,14 @@ class RedisStore(Store):
         ]
 
     async def _read_version(self, callers: list[None]) -> list[bytes]:
-        return [await self._run(_RECORDS, self._key_tables, "version", "0")] * len(callers)
+        return [await self._links.get().run(RECORDS, self._key_tables, "version", "0")] * len(
+            callers
+        )
 
     async def _operate(self, keys: Sequence[str | bytes], name: str, arguments: object) -> Any:
-        return await within(self._timeout, self._run(_RECORDS, keys, name, _to_json(arguments)))
+        return await within(
+            self._timeout, self._links.get().run(RECORDS, keys, name, _to_json(arguments))
+        )
 
     async def write_keys(self, writes: Sequence[KeyWrite], trail: LogAppend) -> bool:
         arguments = [
@@ -177,8 +178,8 @@ class RedisStore(Store):
             trail.max_age_ms,
         ]
         records = [record for write in writes for record in (write.sealed, write.replaces or b"")]
-        call = self._run(
-            _RECORDS,
+        call = self._links.get().run(
+            RECORDS,
             self._key_tables,
             "write",
             _to_json(arguments),
@@ -194,7 +195,9 @@ class RedisStore(Store):
     async def append_log(self, append: LogAppend) -> None:
         limits = _to_json([append.max_entries, append.max_age_ms])
         keys = [self._stream_name(append.stream)]
-        call = self._run(_RECORDS, keys, "append", limits, "\n".join(append.lines), attempts=1)
+        call = self._links.get().run(
+            RECORDS, keys, "append", limits, "\n".join(append.lines), attempts=1
+        )
         await within(self._timeout, call)
 
     async def read_log(self, stream: str, before: str, limit: int) -> list[tuple[str, str]]:
@@ -202,7 +205,7 @@ class RedisStore(Store):
         return [(position.decode(), line.decode()) for position, (_, line) in reply]
 
     async def probe(self, now: int) -> None:
-        tags = self._tags if self._batchers.get().is_cluster else self._tags[:1]
+        tags = self._tags if self._links.get().is_cluster else self._tags[:1]
         tags = [*tags, f"{self._prefix}:{{keys}}:".encode()]
         probes = [self._operate([tag + b"probe"], "probe", 0) for tag in tags]
         for result in await asyncio.gather(*probes, return_exceptions=True):
@@ -212,45 +215,22 @@ class RedisStore(Store):
     async def inspect(self, now: float) -> list[Finding]:
         seconds, microseconds = await self._operate([self._tags[0] + b"probe"], "probe", 0)
         offset = now - int(seconds) - int(microseconds) / 1e6
-        client = self._clients.get()
+        client = self._links.get().client
         reports: list[dict[str, Any]] = []
-        with suppress(StoreUnavailableError, *_FAILURES):  # An ACL may forbid INFO.
+        with suppress(StoreUnavailableError, *FAILURES):  # An ACL may forbid INFO.
             for node in client.get_primaries() if isinstance(client, RedisCluster) else [None]:
                 target = {"target_nodes": node} if node else {}
                 reports.append(await within(self._timeout, client.info(**target)))
         return review_server(reports, offset)
 
     async def aclose(self) -> None:
-        await self._clients.aclose()
+        await self._links.aclose()
 
-    async def _close_client(self, client: Any) -> None:
-        with suppress(StoreUnavailableError, *_FAILURES):
-            await within(self._timeout, close_client(client))
-
-    async def _run(
-        self, script: _Script, keys: Sequence[str | bytes], *args: Any, attempts: int = _ATTEMPTS
-    ) -> Any:
-        """Each script is safe to send twice, so a lost reply or a failover is retried."""
-        client = self._clients.get()
-        execute = client.execute_command
-        while True:
-            try:
-                try:
-                    return await execute(
-                        "EVALSHA", script.sha, len(keys), *keys, *args, **_RAW_REPLY
-                    )
-                except exceptions.NoScriptError:
-                    return await execute(
-                        "EVAL", script.source, len(keys), *keys, *args, **_RAW_REPLY
-                    )
-            except _FAILURES as error:
-                attempts -= 1
-                demoted = isinstance(error, exceptions.ReadOnlyError)
-                if demoted and not isinstance(client, RedisCluster):
-                    # The name may point to the new primary by now.
-                    await client.connection_pool.disconnect(inuse_connections=False)
-                if not attempts or not isinstance(error, _WORTH_RETRYING):
-                    raise StoreUnavailableError(f"Redis: {error or type(error).__name__}") from None
+    async def _close(self, link: _Link) -> None:
+        with suppress(StoreUnavailableError, *FAILURES):
+            for runner in link.runners:
+                await runner.aclose()
+            await within(self._timeout, close_client(link.client))
 
 
 def _tag_number(key_id: str) -> int:

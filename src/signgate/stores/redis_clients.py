@@ -42,6 +42,7 @@ class RedisUrl:
             raise unknown_choice("store_url: the option", name, _OPTIONS)
 
         transport, _, self._topology = scheme.partition("+")
+        self.is_standalone = not self._topology
         self._timeout = timeout
         self._socket_path = unquote(parts.path) if transport == "unix" else None
         self._nodes = [] if transport == "unix" else self._parse_nodes(nodes)
