@@ -1,6 +1,7 @@
 import base64
 import hashlib
 import hmac
+import itertools
 import json
 import shlex
 from dataclasses import replace
@@ -11,6 +12,7 @@ import pytest
 from signgate import ConfigurationError, Key
 from signgate.explain import explain
 from tests.support.calls import KEY, NOW, Call, Guarded, signed
+from tests.support.servers import ROOT
 
 BODY = b'{"b": 1,"a":"x"}'
 TARGET = "/v1/pay?z=a%20b&a=1"
@@ -34,16 +36,17 @@ def client(text=RIGHT, secret=KEY.secret, encode=bytes.hex, timestamp=NOW, brand
 
 
 MISTAKES = [
-    ("none", client()),
+    (None, client()),
     ("query_not_signed", client(RIGHT.replace("?z=a%20b&a=1", ""))),
     ("query_sorted", client(RIGHT.replace("z=a%20b&a=1", "a=1&z=a%20b"))),
     ("query_reencoded", client(RIGHT.replace("%20", "+"))),
     ("path_prefix", client(RIGHT.replace("/v1", "/api/v1"))),
     ("path_prefix", client(RIGHT.replace("/v1", ""))),
     ("path_spelling", client(RIGHT.replace("/pay", "/pay/"))),
-    ("json_reserialised", client(hashed(b'{"a":"x","b":1}'))),
-    ("json_reserialised", client(hashed(b'{"b": 1, "a": "x"}'))),
+    ("json_reserialized", client(hashed(b'{"a":"x","b":1}'))),
+    ("json_reserialized", client(hashed(b'{"b": 1, "a": "x"}'))),
     ("empty_body", client(hashed(b""))),
+    ("body_whitespace", client().but(body=BODY + b"\n")),
     ("idempotency_key_not_signed", client(RIGHT.removesuffix("\nidem"))),
     ("lowercase_method", client(RIGHT.replace("POST", "post"))),
     ("trailing_newline", client(RIGHT + "\n")),
@@ -62,7 +65,7 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.parametrize(("mistake", "call"), MISTAKES, ids=[name for name, _ in MISTAKES])
+@pytest.mark.parametrize(("mistake", "call"), MISTAKES, ids=[str(name) for name, _ in MISTAKES])
 def test_the_mistake_is_named_and_no_signature_shown(mistake, call):
     explanation = explain(call.raw(), scheme="fulkruma", key=KEY)
     assert explanation.mistake == mistake
@@ -84,7 +87,7 @@ def test_mistakes_that_need_another_scheme():
     assert explain(call.raw(), scheme="fluxa", key=KEY).mistake == "query_unsorted"
     for scheme in ("fwallet", "rfc9421", "stripe"):
         call = signed(scheme, "POST", body=b'{"a":1}').but(body=b'{"a": 1}')
-        assert explain(call.raw(), scheme=scheme, key=KEY).mistake == "json_reserialised"
+        assert explain(call.raw(), scheme=scheme, key=KEY).mistake == "json_reserialized"
 
 
 def test_with_no_match_the_canonical_string_is_shown():
@@ -152,3 +155,29 @@ async def test_hints_have_a_bounded_cost(monkeypatch):
     assert "Hint" not in (await api.send(client().but(body=bytes(20_000)))).message
     hinted = ["Hint" in (await api.send(client(secret="wrong"))).message for _ in range(30)]
     assert 5 <= sum(hinted) <= 10
+
+
+async def test_a_slow_hint_uses_up_the_allowance(monkeypatch):
+    moments = itertools.count(100, 0.15)
+    monkeypatch.setattr("signgate.proof.monotonic", lambda: next(moments))
+    api = Guarded("fulkruma", keys=[replace(KEY, environment="test")], explain_test_keys=True)
+    hinted = ["Hint" in (await api.send(client(secret="wrong"))).message for _ in range(3)]
+    assert hinted == [True, False, False]
+
+
+@pytest.mark.parametrize(("depth", "mistake"), [(5, "json_reserialized"), (50, "unknown")])
+def test_deep_json_is_not_tried_indented(depth, mistake):
+    body = b"[" * depth + b"]" * depth
+    call = client(hashed(json.dumps(json.loads(body), indent=2).encode())).but(body=body)
+    assert explain(call.raw(), scheme="fulkruma", key=KEY).mistake == mistake
+
+
+@pytest.mark.parametrize(
+    ("data", "mistake"),
+    [("--json {}", None), ("-d {}", "unknown"), ("--json {} -H Content-Type:", "unknown")],
+)
+def test_the_content_type_that_curl_adds_counts(data, mistake):
+    ledger = ROOT / "examples/schemes/ledger.toml"
+    call = signed(ledger, "POST", body=b"{}", headers={"Content-Type": "application/json"})
+    command = as_curl(call.with_header("Content-Type", None), data)
+    assert explain(command, scheme=ledger, key=KEY).mistake == mistake

@@ -64,9 +64,17 @@ def test_requests(url, data):
     assert received(answer) == sha256("é".encode())
 
 
+def test_requests_with_a_target_that_urllib3_rewrites(tmp_path):
+    auth = Signer("fluxa", key_id=KEY.id, secret=KEY.secret).requests_auth()
+    with AppServer(tmp_path, "tests.support.apps:listed_shop", scheme="fluxa") as server:
+        for query in ("f[a]=1", "x=%2f", "x=%zz&y=%20"):
+            assert requests.get(f"{server.url}/a[1]", params=query, auth=auth).status_code == 200
+
+
 def test_a_redirect_is_signed_afresh_but_only_within_the_origin(url):
     elsewhere = url.replace("127.0.0.1", "localhost")
-    for target, status in ((f"{url}/a", 200), (f"{elsewhere}/a", 401)):
+    there_and_back = f"{elsewhere}/public/redirect?to={url}/a"
+    for target, status in ((f"{url}/a", 200), (f"{elsewhere}/a", 401), (there_and_back, 401)):
         options = {"params": {"to": target}, "json": {}}
         assert (
             requests.post(f"{url}/redirect", auth=SIGNER.requests_auth(), **options).status_code
@@ -84,6 +92,8 @@ def test_the_signer_hides_its_secret_and_names_mistakes():
     assert KEY.secret not in repr(SIGNER) + repr(SIGNER.requests_auth())
     with pytest.raises(ConfigurationError, match="Percent-encode"):
         SIGNER.sign("GET", "/café")
+    with pytest.raises(ConfigurationError, match="key_id"):
+        Signer("fluxa", key_id="é\n", secret="s")
     with pytest.raises(ConfigurationError, match="on_behalf_of"):
         Signer("fluxa", key_id="k", secret="s", on_behalf_of="acc_1")
 

@@ -21,6 +21,7 @@ _DATA = (
     "--data-urlencode",
     "--json",
 )
+_JSON, _FORM = b"application/json", b"application/x-www-form-urlencoded"
 _USED = ("-X", "--request", "-H", "--header", "--url", *_DATA)
 _SKIPPED_WITH_VALUE = frozenset(
     "-o --output -A --user-agent -b --cookie -c --cookie-jar -e --referer -u --user -m --max-time "  # noqa: SIM905
@@ -72,7 +73,7 @@ def _from_http(data: bytes) -> Capture:
     if declared.isdigit() and len(declared) < 12:
         size = int(declared)
         exact = [one[:size] for one in (body, unix) if len(one) >= size and not one[size:].strip()]
-        bodies = [*exact, *bodies]
+        bodies = exact or bodies
     else:
         bodies = [*bodies[2:], *bodies[:2]]
     return Capture(request, list(dict.fromkeys(bodies)))
@@ -89,7 +90,7 @@ def _dechunk(data: bytes) -> bytes:
 
 
 def _from_curl(command: str, read_file: Callable[[str], bytes] | None) -> Capture:
-    method, url, as_query = "", "", False
+    method, url, as_query, implied_type = "", "", False, b""
     headers: list[tuple[bytes, bytes]] = []
     data: list[bytes] = []
     words = iter(_split_words(command))
@@ -106,11 +107,10 @@ def _from_curl(command: str, read_file: Callable[[str], bytes] | None) -> Captur
         if option in ("-X", "--request"):
             method = value or ""
         elif option in ("-H", "--header"):
-            if not (value or "").endswith(";") or ":" in (
-                value or ""
-            ):  # `Name;` is an empty header.
-                headers.append(_header(_bytes(value or ""), "a curl -H"))
+            line = re.sub(r"^([^:]*);$", r"\1:", value or "")  # `Name;` is an empty header.
+            headers.append(_header(_bytes(line), "a curl -H"))
         elif option in _DATA:
+            implied_type = _JSON if option == "--json" else implied_type or _FORM
             data.append(_curl_data(option, value or "", read_file))
         elif option == "--get":
             as_query = True
@@ -121,6 +121,8 @@ def _from_curl(command: str, read_file: Callable[[str], bytes] | None) -> Captur
     target, body = _bytes(url if "://" in url else f"http://{url}"), b"&".join(data)
     if as_query and body:
         target, body = target + (b"&" if b"?" in target else b"?") + body, b""
+    elif implied_type and b"content-type" not in dict(headers):
+        headers.append((b"content-type", implied_type))
     return Capture(_request(method or ("POST" if body else "GET"), target, headers), [body])
 
 

@@ -41,7 +41,7 @@ def explain_capture(
     best = min(explanations, key=_doubt)
     if best.mistake == "unknown" and key.previous_secret is not None:
         old = diagnose(scheme, capture.request, capture.bodies[0], key.id, key.previous_secret)
-        if old.mistake == "none":
+        if old.mistake is None:
             message = "The request was signed with the secret from before the key was rotated."
             return Explanation(mistake="previous_secret", message=message, canonical=old.canonical)
     if best.mistake == "malformed" and not scheme._format.recognizes(capture.request):
@@ -99,4 +99,4 @@ async def explain_stored(
 
 
 def _doubt(explanation: Explanation) -> int:
-    return {"none": 0, "unknown": 2, "malformed": 3}.get(explanation.mistake, 1)
+    return {None: 0, "unknown": 2, "malformed": 3}.get(explanation.mistake, 1)

@@ -55,10 +55,7 @@ class Key:
     previous_secret_expires_at: float | datetime | str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.id, str) or not _KEY_ID.fullmatch(self.id):
-            raise ConfigurationError(
-                f"id: use 1 to {MAX_KEY_ID_LENGTH} ASCII characters, with no space or comma"
-            )
+        check_key_id("id", self.id)
         for name, value in _normalized(self).items():
             object.__setattr__(self, name, value)
         _check(self)
@@ -80,6 +77,13 @@ class KeySource(Protocol):
 
 FIELD_NAMES = tuple(item.name for item in fields(Key))
 SECRET_FIELDS = ("secret", "previous_secret")
+
+
+def check_key_id(name: str, value: object) -> None:
+    if not isinstance(value, str) or not _KEY_ID.fullmatch(value):
+        raise ConfigurationError(
+            f"{name}: use 1 to {MAX_KEY_ID_LENGTH} ASCII characters, with no space or comma"
+        )
 
 
 def hash_secret(token: bytes) -> str:

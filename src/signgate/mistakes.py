@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations, permutations
+from itertools import accumulate, combinations, permutations, product
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
@@ -27,6 +27,7 @@ _RECIPES = ("fulkruma", "ripllo", "vaults", "fluxa", "stripe")
 _MAX_PERMUTED_LINES = 6
 _MAX_SWAPPED_LINES = 16
 _MAX_GUESSED_BYTES = 2048
+_MAX_INDENTED_DEPTH = 12
 
 _MESSAGES = {
     "query_not_signed": "The query was left out of the signature, but this scheme signs it.",
@@ -36,8 +37,10 @@ _MESSAGES = {
     "query_reencoded": "The query was signed with other percent-encoding than this scheme uses.",
     "path_prefix": "The path was signed as {}. A proxy or a base URL has changed its prefix.",
     "path_spelling": "The path was signed as {}, which is not how it was sent.",
-    "json_reserialised": "The JSON was serialised once for signing and again for sending. "
+    "json_reserialized": "The JSON was serialised once for signing and again for sending. "
     "Sign the very bytes that you send.",
+    "body_whitespace": "The body was signed with other line ends, or with other whitespace at its "
+    "end, than it was sent with.",
     "empty_body": "The signature is over an empty body, but a body was sent.",
     "idempotency_key_not_signed": "The Idempotency-Key was sent, but left out of the signature.",
     "lowercase_method": "The method was signed in lower case.",
@@ -56,14 +59,14 @@ _MESSAGES = {
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Explanation:
-    mistake: str
-    """"none" for a correct signature, "unknown" if no usual mistake fits; see docs/tools.md."""
+    mistake: str | None
+    """None for a correct signature, "unknown" if no usual mistake fits; see docs/tools.md."""
     message: str
     canonical: str | None = None
     """What the server signs, with invisible characters made visible."""
 
     def __str__(self) -> str:
-        if self.canonical is None or self.mistake == "none":
+        if self.canonical is None or self.mistake is None:
             return self.message
         return f"{self.message}\n\nThe server signs:\n{self.canonical}"
 
@@ -108,7 +111,7 @@ def diagnose(
         encodings = sorted(name for name, raw in received if hmac.compare_digest(expected, raw))
         if not encodings:
             continue
-        found = [] if guess.mistake == "none" else [(guess.mistake, guess.details)]
+        found = [(guess.mistake, guess.details)] if guess.mistake else []
         if wire.encoding not in encodings:
             found.append(("signature_encoding", (encodings[0], wire.encoding)))
         if isinstance(scheme, Scheme) and scheme.timestamp_format == "unix":
@@ -117,7 +120,7 @@ def diagnose(
             )
         if not found:
             return Explanation(
-                mistake="none", message="The signature is correct.", canonical=canonical
+                mistake=None, message="The signature is correct.", canonical=canonical
             )
         message = " ".join(_MESSAGES[name].format(*details) for name, details in found)
         return Explanation(mistake=found[0][0], message=message, canonical=canonical)
@@ -152,7 +155,7 @@ class _Case:
             self.content_problem = refusal.message
 
     def guesses(self, key_id: str, secret: str, prefixes: Sequence[str]) -> Iterator[_Guess]:
-        yield from self._with("none")
+        yield from self._with("")
         yield from self._bodies()
         if self.content_problem:
             return
@@ -193,23 +196,19 @@ class _Case:
         if not data:
             return
         yield from self._with("empty_body", body=b"")
+        unix = data.replace(b"\r\n", b"\n")
+        for other in (
+            data.rstrip(),
+            data + b"\n",
+            unix,
+            unix.rstrip(),
+            unix.replace(b"\n", b"\r\n"),
+        ):
+            yield from self._with("body_whitespace", body=other)
         with suppress(ValueError, RecursionError):
-            value = json.loads(data)
-            layouts: list[dict[str, Any]] = [
-                {},
-                {"separators": (",", ":")},
-                {"indent": 2},
-                {"indent": 4},
-            ]
-            texts = {
-                json.dumps(value, sort_keys=sort, ensure_ascii=escape, **layout) + ending
-                for layout in layouts
-                for sort in (False, True)
-                for escape in (False, True)
-                for ending in ("", "\n")
-            }
-            for text in sorted(texts):
-                yield from self._with("json_reserialised", body=text.encode())
+            for text in _serializations(data):
+                yield from self._with("json_reserialized", body=text)
+                yield from self._with("json_reserialized", body=text + b"\n")
 
     def _queries(self) -> Iterator[_Guess]:
         query, scheme = self._request.query, self._scheme
@@ -307,6 +306,19 @@ def _changed(scheme: Scheme, query: str) -> BaseScheme:
     with suppress(ConfigurationError):  # A recipe with no place for the query.
         return scheme.replace(query=query)
     return scheme
+
+
+def _serializations(data: bytes) -> Iterator[bytes]:
+    value = json.loads(data)
+    layouts: list[dict[str, Any]] = [{}, {"separators": (",", ":")}]
+    # Indenting costs the depth times the size.
+    depths = accumulate((byte in b"[{") - (byte in b"]}") for byte in data)
+    if max(depths) <= _MAX_INDENTED_DEPTH:
+        layouts += [{"indent": 2}, {"indent": 4}]
+    for layout, sort, escape in product(layouts, (False, True), (False, True)):
+        yield json.dumps(value, sort_keys=sort, ensure_ascii=escape, **layout).encode(
+            errors="replace"
+        )
 
 
 def _orders(count: int) -> Iterator[Sequence[int]]:

@@ -18,6 +18,7 @@ Proof = tuple[Key, bytes]
 
 _HINT_INTERVAL_SECONDS = 0.2
 _HINT_BURST = 10
+_HINT_SHARE_OF_TIME = 0.05
 _HINT_MAX_BYTES = 16384
 
 
@@ -91,7 +92,9 @@ class SignatureCheck:
     def _with_hint(self, refusal: Refusal, exchange: Exchange, keys: tuple[Key, ...]) -> Refusal:
         if self._may_hint(exchange, keys, refusal):
             request, body, key = exchange.request, exchange.body.data, keys[0]
+            started = monotonic()
             explanation = diagnose(exchange.scheme, request, body, key.id, key.secret)
+            self._hints_spent_until += (monotonic() - started) / _HINT_SHARE_OF_TIME
             refusal.message += f" Hint: {explanation.message}"
         return refusal
 

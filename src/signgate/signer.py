@@ -2,13 +2,14 @@
 
 import time
 import uuid
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from typing import Any
 from urllib.parse import urlsplit
 
 from signgate.errors import ConfigurationError, Refusal
+from signgate.keys import check_key_id
 from signgate.scheme_files import SchemeLike, resolve_scheme
 from signgate.schemes.message import Request
 
@@ -35,6 +36,8 @@ class Signer:
         wire.key_bytes(secret)
         if wire.has_key_id and not key_id:
             raise ConfigurationError(f"key_id: is required for the scheme {self._scheme.name}")
+        if key_id:
+            check_key_id("key_id", key_id)
         if on_behalf_of and "on_behalf_of" not in wire.header_names:
             raise ConfigurationError(f"on_behalf_of: {self._scheme.name} has no such header")
         self._key_id = key_id
@@ -88,37 +91,40 @@ class Signer:
         return partial(_authorize_prepared, self)
 
 
-def _redirected_within_origin(first_url: object, url: object, status: int) -> bool:
-    """Clients follow a redirect with the old signature. Only the same origin gets a new one."""
-    return status == 401 and urlsplit(str(first_url))[:2] == urlsplit(str(url))[:2]
+def _needs_new_signature(urls: Sequence[object], status: int) -> bool:
+    """Clients follow a redirect with the old signature.
+
+    It gets a new one only if no hop left the origin: another could choose what we sign.
+    """
+    return status == 401 and len(urls) > 1 and len({urlsplit(str(url))[:2] for url in urls}) == 1
 
 
 def _httpx_auth(signer: Signer, package: str) -> Any:
     def auth_flow(_auth: Any, request: Any) -> Generator[Any, Any, None]:
-        first_url = request.url
         for _ in range(_MAX_REDIRECTS):
             content = request.read()
             request.headers.update(
                 signer.sign(request.method, str(request.url), content, request.headers)
             )
             response = yield request
-            followed = response.request
-            if followed is request or not _redirected_within_origin(
-                first_url, followed.url, response.status_code
-            ):
+            urls = [hop.request.url for hop in (*response.history, response)]
+            if response.request is request or not _needs_new_signature(urls, response.status_code):
                 return
-            request = followed
+            request = response.request
 
     members = {"requires_request_body": True, "auth_flow": auth_flow}
     return type("SigngateAuth", (import_module(package).Auth,), members)()
 
 
 def _authorize_prepared(signer: Signer, prepared: Any) -> Any:
+    urls: list[str] = []
+
     def sign_after_redirect(response: Any, **options: Any) -> Any:
         followed = response.request
-        if followed is prepared or not _redirected_within_origin(
-            prepared.url, followed.url, response.status_code
-        ):
+        if followed is prepared:
+            urls.clear()
+        urls.append(followed.url)
+        if not _needs_new_signature(urls, response.status_code):
             return response
         response.close()
         return response.connection.send(_sign_prepared(signer, followed.copy()), **options)
@@ -128,6 +134,8 @@ def _authorize_prepared(signer: Signer, prepared: Any) -> Any:
 
 
 def _sign_prepared(signer: Signer, prepared: Any) -> Any:
+    # urllib3 escapes the target once more on its way out.
+    prepared.url = import_module("urllib3.util").parse_url(prepared.url).url
     body = prepared.body
     if body is not None:
         # A file or a generator is read now, and replaced, so that what is sent is what was signed.

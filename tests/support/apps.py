@@ -21,7 +21,7 @@ def note(line):
 
 def shop(**options):
     app = FastAPI(root_path=os.environ.get("SHOP_ROOT_PATH", ""))
-    app.add_middleware(SignatureMiddleware, exempt=["/health"], **options)
+    app.add_middleware(SignatureMiddleware, exempt=["/health", "/public/*"], **options)
 
     @app.get("/health")
     async def health():
@@ -34,6 +34,7 @@ def shop(**options):
         return {"nonce": os.urandom(8).hex()}
 
     @app.post("/redirect")
+    @app.post("/public/redirect")
     async def redirect(to: str):
         return RedirectResponse(to)
 

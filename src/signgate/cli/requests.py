@@ -67,7 +67,7 @@ def explain(
         echo_json(dataclasses.asdict(explanation))
     else:
         click.echo(printable_lines(str(explanation)))
-    if explanation.mistake != "none":
+    if explanation.mistake:
         raise SystemExit(1)
 
 
@@ -139,6 +139,8 @@ def _curl_command(
     verb = "--head" if method == "HEAD" else f"-X {method}"
     lines = [f"curl -sS --globoff --path-as-is {verb} {shlex.quote(url)}"]
     lines += [f"-H {shlex.quote(f'{name}: {value}')}" for name, value in headers.items()]
+    if body and "content-type" not in map(str.lower, headers):
+        lines.append("-H Content-Type:")  # Or curl would add one that was not signed.
     text = body.decode(errors="surrogateescape")
     if body and text.replace("\n", "").replace("\t", "").isprintable():
         lines.append(f"--data-raw {shlex.quote(text)}")
