@@ -56,8 +56,9 @@ def running_api(port):
         str(Path(__file__).parent),
         "--port",
         str(port),
-        "--log-level",
-        "warning",
+        "--log-level=warning",
+        "--lifespan=on",
+        "--no-proxy-headers",
     ]
     server = subprocess.Popen([sys.executable, "-m", "uvicorn", "merchant_api:app", *options])
     try:

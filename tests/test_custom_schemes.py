@@ -206,3 +206,18 @@ async def test_schemes_by_route():
     assert (
         await api.call("POST", "/webhooks/stripe", scheme="stripe", key=bound("fluxa"))
     ).status == 401
+
+
+async def test_bytes_cannot_move_into_a_timestamp_or_a_nonce():
+    run_together = Scheme(
+        name="flat",
+        headers={"K": "{key_id}", "T": "{timestamp}", "N": "{nonce}", "S": "{signature}"},
+        signed=["method", "path_and_query", "timestamp", "body", "nonce"],
+        separator="",
+    )
+    api = Guarded(run_together)
+    call = api.sign("DELETE", "/orders/100", b"memo=x")
+    assert (await api.send(call.but(target="/orders/1").with_header("T", f"00{NOW}"))).status == 401
+    assert (await api.send(call)).status == 200
+    shifted = call.but(body=b"memo=").with_header("N", "x" + call.headers["N"])
+    assert (await api.send(shifted)).code == "replayed_request"

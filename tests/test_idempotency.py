@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 from starlette.responses import FileResponse, StreamingResponse
 
-from signgate import recorder
+from signgate import StoreUnavailableError
 from tests.support.calls import KEY, Answer, Guarded, chunk, eventually, receiving, respond
 
 HEADERS = {"Idempotency-Key": "order-1"}
@@ -164,11 +164,51 @@ async def test_nor_does_a_server_that_raises_on_send():
     assert (await attempt(api)).body == b"xxx"
 
 
-async def test_an_endless_stream_still_learns_of_the_disconnect(monkeypatch):
-    monkeypatch.setattr(recorder, "DISCONNECT_GRACE_SECONDS", 0.05)
-    api = Guarded(handler=streaming(10**9))
+async def test_an_endless_stream_still_learns_of_the_disconnect():
+    api = Guarded(handler=streaming(10**9), idempotency_lease=0.05)
     await api.send(pay(api), receiving(chunk(b"{}"), {"type": "http.disconnect"}))
     assert "cut short" in (await attempt(api)).message
+
+
+async def test_and_so_does_a_handler_that_waits_for_it():
+    async def handler(scope, receive, send):
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        await respond(send, body=b"gave up")
+
+    api = Guarded(handler=handler, idempotency_lease=0.05)
+    async with asyncio.timeout(15):
+        await api.send(pay(api), receiving(chunk(b"{}"), {"type": "http.disconnect"}))
+    assert (await attempt(api)).body == b"gave up"
+
+
+@pytest.mark.parametrize(("location", "runs"), [(b"https://api.test/pay/", 2), (b"/receipt", 1)])
+async def test_a_redirect_is_recorded_unless_it_only_mends_a_slash(location, runs):
+    api = Guarded(handler=lambda _, __, send: respond(send, 307, b"", [(b"location", location)]))
+    assert [(await attempt(api)).status for _ in range(2)] == [307, 307]
+    assert len(api.runs) == runs
+
+
+async def test_a_claim_that_lands_after_its_request_gave_up_is_given_back(store):
+    api = Guarded(**store)
+    real = api.app._gate.storage.store
+    admit, late = real.admit, []
+
+    async def time_out(admission):
+        late.append(admission)
+        raise StoreUnavailableError("slow")
+
+    real.admit = time_out
+    assert (await attempt(api)).status == 503
+    real.admit = admit
+    await asyncio.sleep(0.1)
+    await admit(late[0])
+
+    async def retry_runs():
+        return (await attempt(api)).status == 200
+
+    await eventually(retry_runs)
+    assert len(api.runs) == 1
 
 
 async def test_a_file_response_is_recorded_where_the_server_could_send_it_itself(tmp_path):

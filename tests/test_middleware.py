@@ -5,6 +5,7 @@ import gc
 import hashlib
 import tracemalloc
 import weakref
+from contextlib import suppress
 from typing import Annotated
 
 import pytest
@@ -17,7 +18,7 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route
 from starlette.testclient import TestClient, WebSocketDenialResponse
 
-from signgate import Key, SignatureMiddleware, body, check_health
+from signgate import ConfigurationError, Key, SignatureMiddleware, body, check_health
 from signgate.fastapi import Auth, require_scopes, require_signature
 from signgate.signer import Signer
 from signgate.testing import SigningClient
@@ -193,6 +194,7 @@ async def test_a_server_that_cannot_deny_in_http_closes_the_websocket():
         ("GET /Health", 401),
         ("GET /admin?/health", 401),
         ("GET /public", 401),
+        ("GET /public/", 401),
         ("GET /publicity", 401),
         ("GET /public/../admin", 401),
         ("GET /public/%2e%2e/admin", 401),
@@ -309,7 +311,7 @@ async def test_a_disconnect_mid_body_runs_no_handler():
     answer = await api.send(
         api.sign("POST", body=b"a"), receiving(chunk(b"a", True), {"type": "http.disconnect"})
     )
-    assert (answer.status, api.runs) == (None, [])
+    assert (answer.status, api.runs) == (400, [])
 
 
 async def test_a_body_that_trickles_gets_408():
@@ -442,3 +444,26 @@ async def test_a_request_leaves_no_cycle_for_the_collector(change, headers):
         assert [one() for one in left] == [None, None]
     finally:
         gc.enable()
+
+
+async def test_a_body_that_is_handed_on_for_ever_is_not_polled_in_a_tight_loop():
+    async def handler(scope, receive, send):
+        await receive()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(receive(), 0.2)
+
+    async def again():
+        reads.append(None)
+        return chunk(b"")
+
+    api, reads = Guarded(handler=handler), []
+    await api.send(api.sign(), again)
+    assert len(reads) < 10
+
+
+async def test_a_wrong_option_is_logged_where_the_server_would_hide_it(caplog):
+    app = FastAPI()
+    app.add_middleware(SignatureMiddleware, scheme="riplo")
+    with pytest.raises(ConfigurationError):
+        await app({"type": "lifespan"}, None, None)
+    assert "Did you mean 'ripllo'" in caplog.text

@@ -8,7 +8,7 @@ import pytest
 import redis.asyncio
 import trustme
 
-from signgate import KeyManager
+from signgate import KeyManager, check_health
 from signgate.stores import batching
 from tests.conftest import MASTER_KEY
 from tests.support.calls import KEY, Guarded, eventually
@@ -70,6 +70,40 @@ async def test_cluster_spreads_keys_and_crosses_no_slot(cluster):
 async def test_the_users_own_client(own_redis, options):
     async with redis.asyncio.Redis(host="127.0.0.1", port=own_redis.port, **options) as client:
         await exercise(redis_client=client)
+
+
+def test_the_users_own_client_with_a_new_event_loop_for_each_request(own_redis):
+    api = Guarded(redis_client=redis.asyncio.Redis(host="127.0.0.1", port=own_redis.port))
+    assert [asyncio.run(fresh_write_succeeds(api)) for _ in range(3)] == [True] * 3
+
+
+async def test_a_frozen_shard_holds_up_only_its_own_keys(cluster):
+    keys = [replace(KEY, id=f"key_{number}") for number in range(30)]
+    api = Guarded(keys=keys, store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}")
+
+    async def statuses():
+        api.clock.advance(1)
+        answers = await asyncio.gather(*(api.call("POST", key=key) for key in keys))
+        return {answer.status for answer in answers}
+
+    assert await statuses() == {200}
+    with cluster[1].frozen():
+        assert await statuses() == {200, 503}
+
+    async def recovered():
+        return await statuses() == {200}
+
+    await eventually(recovered)
+    await api.app.aclose()
+
+
+async def test_a_crowd_of_health_checks_starves_no_request(cluster):
+    api = Guarded(store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}", store_timeout=10)
+    checks = asyncio.gather(*(check_health(api.app) for _ in range(100)))
+    answers = await asyncio.gather(*(api.call("POST", f"/health/{n}") for n in range(64)))
+    assert {answer.status for answer in answers} == {200}
+    assert all(health.ok for health in await checks)
+    await api.app.aclose()
 
 
 async def test_sentinel_and_its_failover(tmp_path):
@@ -210,7 +244,7 @@ async def test_one_bad_entry_does_not_fail_its_batch(own_redis):
     other = replace(KEY, id="other")
     api = Guarded(store_url=own_redis.url, keys=[KEY, other], rate_limit="9/minute")
     await api.call()
-    (window,) = own_redis.client.keys(f"*w{KEY.id}")
+    (window,) = own_redis.client.keys(f"*w60000:{KEY.id}")
     own_redis.client.set(window, "not a list")
     answers = await asyncio.gather(api.call(key=other), api.call(), api.call(key=other))
     assert [answer.status for answer in answers] == [200, 503, 200]

@@ -27,6 +27,7 @@ async def test_simultaneous_copies_run_once(scheme, store):
         ("fluxa", "off", "POST", 200),
         ("vaults", None, "GET", 401),
         ("fwallet", None, "GET", 401),
+        ("fwallet", "writes", "GET", 401),
     ],
 )
 async def test_which_requests_are_single_use(scheme, replay, method, second):
@@ -87,3 +88,35 @@ async def test_a_slow_upload_cannot_outwait_its_replay_record():
     answer = await api.send(call, receiving(chunk(b"a", True), dawdle, chunk(b"b")))
     assert answer.code == "stale_request"
     assert len(api.runs) == 1
+
+
+async def test_a_request_refused_for_an_unsigned_header_is_spent(store):
+    api = Guarded("vaults", require_idempotency_key=["/withdraw"], **store)
+    call = api.sign("POST", "/withdraw")
+    assert (await api.send(call)).code == "idempotency_key_required"
+    assert (await api.send(call.with_header("Idempotency-Key", "b"))).code == "replayed_request"
+
+    partner = replace(KEY, scopes=["ripllo:platform:admin"], allowed_accounts=["acc_2"])
+    api = Guarded("ripllo", keys=[partner], **store)
+    call = api.sign("POST", headers={"Idempotency-Key": "a"}, on_behalf_of="acc_gone")
+    assert (await api.send(call)).status == 403
+    assert (await api.send(call.with_header("X-Ripllo-On-Behalf-Of", "acc_2"))).status == 401
+    assert api.runs == []
+
+
+async def test_a_refusal_stands_where_there_is_nothing_to_spend():
+    api = Guarded("ripllo")
+    assert (await api.call(on_behalf_of="acc_2")).status == 403
+
+
+async def test_a_stall_before_the_store_cannot_outwait_the_replay_record():
+    api = Guarded("vaults")
+    store = api.app._gate.storage.store
+    admit = store.admit
+
+    def stall(admission):
+        api.clock.advance(31)
+        return admit(admission)
+
+    store.admit = stall
+    assert ((await api.call()).code, api.runs) == ("stale_request", [])

@@ -194,3 +194,28 @@ async def test_a_keys_own_limit_wins():
     admitted = [[(await api.call(key=key)).status for _ in range(4)].count(200) for key in keys]
     assert admitted == [1, 2, 4]
     assert "x-ratelimit-limit" not in (await api.call(key=keys[2])).headers
+
+
+async def test_limits_with_different_periods_on_one_store_are_counted_apart(store):
+    hourly, brisk = (Guarded(rate_limit=rate, **store) for rate in ("2/hour", "9/second"))
+    statuses = []
+    for _ in range(4):
+        statuses.append((await hourly.call()).status)
+        for api in (hourly, brisk):
+            api.clock.advance(2)
+        assert (await brisk.call()).status == 200
+    assert statuses == [200, 200, 429, 429]
+
+
+async def test_an_address_that_the_server_took_from_the_header_needs_trusted_proxies():
+    keys = [replace(KEY, allowed_ips=["192.0.2.7"])]
+    for proxies, status in (([], 401), (["127.0.0.1"], 200)):
+        api = Guarded(keys=keys, trusted_proxies=proxies)
+        call = api.sign(headers={"X-Forwarded-For": "192.0.2.7"})
+        assert (await api.send(call, client=("192.0.2.7", 0))).status == status
+
+
+async def test_the_look_up_may_be_a_plain_function():
+    api = Guarded("ripllo", keys=[PARTNER], resolve_account=lambda key, requested: "ws_1")
+    await api.call(key=PARTNER, on_behalf_of="acc_9")
+    assert api.runs[0].account_id == "ws_1"

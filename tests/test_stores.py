@@ -5,9 +5,10 @@ import random
 
 import pytest
 
-from signgate import Settings
+from signgate import Settings, StoreUnavailableError
 from signgate.rates import Rate
 from signgate.storage import Storage
+from signgate.stores import batching
 from signgate.stores.base import (
     Admission,
     Claim,
@@ -172,3 +173,25 @@ async def test_old_log_entries_go(backend):
     await asyncio.sleep(0.3)
     await backend.append_log(LogAppend("refused", ["new"], T0 + 300, 99, 250))
     assert "old" not in [line for _, line in await backend.read_log("refused", "", 9)]
+
+
+async def test_a_queue_behind_a_slow_store_is_failed_at_the_deadline(monkeypatch):
+    async def slowly(items):
+        await asyncio.sleep(0.2)
+        return items
+
+    monkeypatch.setattr(batching, "MAX_BATCH", 1)
+    batcher = batching.Batcher("admit", slowly, 0.5)
+    results = await asyncio.gather(*map(batcher.submit, range(30)), return_exceptions=True)
+    assert results[0] == 0
+    assert all(isinstance(one, StoreUnavailableError) for one in results[15:])
+    assert await batcher.submit("later") == "later"
+
+
+async def test_a_batch_is_bounded_in_bytes():
+    async def count(items):
+        return [len(items)] * len(items)
+
+    batcher = batching.Batcher("settle", count, 5, size_of=lambda size: size)
+    sizes = [2**20, 2**20, 2**22, 1, 1, 1]
+    assert await asyncio.gather(*map(batcher.submit, sizes)) == [2, 2, 1, 3, 3, 3]

@@ -1,4 +1,5 @@
 import base64
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
@@ -101,3 +102,26 @@ def test_the_receivers_libraries_accept_our_signer():
     ):
         assert verify(raw_body=PAYLOAD, signature=sign(scheme)[HEADERS[scheme]], secret=NEW.secret)
     assert verify_plugipay(PAYLOAD, sign("plugipay-webhooks")["X-Plugipay-Signature"], NEW.secret)
+
+
+async def test_a_delivery_signed_for_two_accounts_is_spent_for_both():
+    api = Guarded("stripe", keys=[OLD, replace(NEW, account_id="acc_1")])
+    assert (await api.send(delivery("stripe", OLD, NEW))).status == 200
+    assert (await api.send(delivery("stripe", NEW))).code == "replayed_request"
+
+
+async def test_two_accounts_may_get_the_same_event_at_once():
+    api = Guarded("stripe", keys=[OLD, replace(NEW, account_id="acc_1")])
+    assert [(await api.send(delivery("stripe", key))).status for key in (OLD, NEW)] == [200, 200]
+
+
+async def test_one_unusable_secret_does_not_stop_the_others():
+    api = Guarded("standard-webhooks", keys=[Key("bad", "not base64!"), NEW])
+    assert (await api.send(delivery(api.scheme, NEW))).status == 200
+    assert (await api.send(delivery(api.scheme, OLD))).status == 503
+
+
+async def test_the_apis_settings_do_not_reach_the_webhooks_beside_it():
+    keys = [replace(NEW, scheme="stripe")]
+    api = Guarded(scheme_routes={"/hooks": "stripe"}, replay="off", keys=keys)
+    assert [(await api.send(delivery("stripe", NEW))).status for _ in range(2)] == [200, 401]

@@ -50,7 +50,10 @@ class Admissions:
         self._store = storage.store
         self._records = records
         self._idempotency = settings.idempotency
-        self._key_required = Routes("require_idempotency_key", settings.require_idempotency_key)
+        self._clock = storage.clock
+        self._key_required = Routes(
+            "require_idempotency_key", settings.require_idempotency_key, loosely=True
+        )
 
     async def admit(
         self,
@@ -60,15 +63,20 @@ class Admissions:
         account_id: str | None,
         identity: bytes,
         now: float,
+        refusal: Refusal | None,
     ) -> None:
-        """`identity` identifies the signed request. A bearer request has none."""
+        """`identity` identifies the signed request. A bearer request has none.
+
+        A request with a `refusal` is spent before that is raised. Otherwise it could be sent again
+        with other unsigned headers: another merchant, or an Idempotency-Key.
+        """
         scheme, method, fields = exchange.scheme, exchange.request.method, credentials.fields
         signed = scheme._format.signed_fields
         claim = None
-        if method not in READ_METHODS:
+        if method not in READ_METHODS and refusal is None:
             if not fields["idempotency_key"]:
-                if self._key_required.match(method, exchange.route):
-                    raise Refusal(
+                if self._key_required and self._needs_key(exchange):
+                    refusal = Refusal(
                         "idempotency_key_required", "This route needs an Idempotency-Key header."
                     )
             elif self._idempotency:
@@ -84,6 +92,8 @@ class Admissions:
             )
         rate = parse_rate(key.rate_limit or scheme.rate_limit)
         if not (replay_id or rate.limit or claim):
+            if refusal:
+                raise refusal
             return
 
         may_read = scheme.replay == "writes" and not nonce and "idempotency_key" in signed
@@ -92,6 +102,12 @@ class Admissions:
         )
         try:
             verdict = await self._store.admit(admission)
+            if (
+                replay_id
+                and (self._clock() - now + CLOCK_MARGIN_SECONDS) * 1000 > replay_ttl_ms + 1
+            ):
+                # After a stall, the record of an earlier copy may have expired unseen.
+                raise Refusal("stale_request", "The request's window ended while it was waiting.")
         except BaseException:
             # The store may have taken the claim, though the handler will never run.
             if claim:
@@ -104,34 +120,44 @@ class Admissions:
                 (b"x-ratelimit-remaining", b"%d" % verdict.remaining),
             )
         if outcome is _ADMITTED:
+            if refusal:
+                raise refusal
             exchange.claim = claim
         elif outcome is Outcome.RECORDED:
             exchange.recorded_response = verdict.response
         else:
             raise _refusal(verdict, rate.limit, rate.period_ms)
 
-    async def spend_for_siblings(
+    async def spend_aliases(
         self,
         exchange: Exchange,
         credentials: UnverifiedCredentials,
+        key: Key,
         siblings: list[Key],
         identity: bytes,
         now: float,
     ) -> None:
-        """Spend a webhook delivery under the endpoint's other keys too.
+        """Spend the request under the other names that a copy of it could take.
 
-        During a rotation it carries a signature for each, and could be sent again with one removed.
+        A webhook delivery may carry a signature for each of the endpoint's keys, and could be sent
+        again with one removed. Where parts run together, bytes could be moved into the nonce.
         """
-        if not _is_single_use(exchange, b""):
+        wire = exchange.scheme._format
+        nonce = credentials.fields["nonce"] if "nonce" in wire.signed_fields else b""
+        if not _is_single_use(exchange, nonce):
             return
-        nonce = (
-            credentials.fields["nonce"] if "nonce" in exchange.scheme._format.signed_fields else b""
-        )
-        for key in siblings:
-            record = _replay_record(exchange, credentials, key.id, nonce, identity, now)
-            verdict = await self._store.admit(Admission(key.id, int(now * 1000), *record))
+        aliases = [(one.id, nonce) for one in siblings]
+        if wire.nonce_can_shift:
+            aliases += [(one.id, b"") for one in (key, *siblings)]
+        for key_id, alias in aliases:
+            record = _replay_record(exchange, credentials, key_id, alias, identity, now)
+            verdict = await self._store.admit(Admission(key_id, int(now * 1000), *record))
             if verdict.outcome is not Outcome.ADMITTED:
                 raise _refusal(verdict, 0, 0)
+
+    def _needs_key(self, exchange: Exchange) -> bool:
+        method = exchange.request.method
+        return any(self._key_required.match(method, one) for one in exchange.route_readings())
 
 
 def _is_single_use(exchange: Exchange, nonce: bytes) -> bool:
@@ -141,7 +167,7 @@ def _is_single_use(exchange: Exchange, nonce: bytes) -> bool:
     return (
         exchange.request.method not in READ_METHODS
         or exchange.scope["type"] == "websocket"  # A GET in form, but it opens a way to write.
-        or bool(nonce and scheme._format.nonce_is_always_single_use)
+        or bool(nonce)
     )
 
 

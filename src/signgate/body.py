@@ -17,6 +17,8 @@ STALL_SECONDS = 10
 
 _PLAYBACK_BYTES = 2**19
 _UNDECLARED_BODY_SECONDS = 0.5
+# Some outer middleware gives the body again at every call, for ever.
+_SURPLUS_PAUSE_SECONDS = 0.05
 
 
 class ClientGone(Exception):
@@ -152,7 +154,7 @@ class ReceivedBody:
         """The verified bytes, and after them only news of a disconnect."""
         if self._played is None:
             while (message := await self._receive())["type"] == "http.request":
-                await asyncio.sleep(0)
+                await asyncio.sleep(_SURPLUS_PAUSE_SECONDS)
             return message
         if self.spill is None:
             self._played = None

@@ -8,6 +8,7 @@ from signgate.body import ReceivedBody
 from signgate.context import AuthContext
 from signgate.errors import Refusal
 from signgate.keys import Key
+from signgate.routes import readings
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.message import Request, UnverifiedCredentials
 from signgate.stores.base import Claim
@@ -25,6 +26,8 @@ class Exchange:
     credentials: UnverifiedCredentials | None = None
     key: Key | None = None
     """The key that the request names. Proven only once `signature_verified` or `context` is set."""
+    signers: tuple[Key, ...] = ()
+    """Where several keys are tried, each whose signature the request carries."""
     signature_verified = False
     context: AuthContext | None = None
     claim: Claim | None = None
@@ -44,3 +47,7 @@ class Exchange:
         self.started = monotonic()
         self.request_id = request_id = "req_" + os.urandom(12).hex()
         self.response_headers = [(b"x-request-id", request_id.encode())]
+
+    def route_readings(self) -> set[str]:
+        root = self.scope.get("root_path") if self.route == self.scope["path"] else None
+        return readings(self.route, root and root.rstrip("/"))

@@ -99,25 +99,32 @@ class Gate:
 
         # Only a proven caller learns why its key is refused.
         self._restrictions.check(exchange, key, fields, now)
-        merchant = fields["on_behalf_of"] and await self._restrictions.account_acted_for(
-            exchange, key, fields["on_behalf_of"].decode()
-        )
-        context = exchange.context = _context(exchange, key, fields, merchant or None)
+        merchant = refusal = None
+        if fields["on_behalf_of"]:
+            try:
+                merchant = await self._restrictions.account_acted_for(
+                    exchange, key, fields["on_behalf_of"].decode()
+                )
+            except Refusal as forbidden:
+                refusal = forbidden
+        context = _context(exchange, key, fields, merchant)
         account_id = context.account_id
-        if account_id is None and scheme.require_account:
-            raise Refusal("no_account", "This API key has no account, and acts for none.")
+        if refusal is None:
+            exchange.context = context
+            if account_id is None and scheme.require_account:
+                refusal = Refusal("no_account", "This API key has no account, and acts for none.")
         if crowded:
             await _next_turn()
 
         # Again, so that a slow request cannot outwait its own replay record.
         now = self.clock()
         _check_clock(scheme, credentials, now)
-        if len(keys) > 1:
-            siblings = [one for one in keys if one is not key and one.account_id == key.account_id]
-            await self._admissions.spend_for_siblings(
-                exchange, credentials, siblings, identity, now
+        if len(keys) > 1 or scheme._format.nonce_can_shift:
+            siblings = _siblings(key, keys, exchange.signers)
+            await self._admissions.spend_aliases(
+                exchange, credentials, key, siblings, identity, now
             )
-        await self._admissions.admit(exchange, credentials, key, account_id, identity, now)
+        await self._admissions.admit(exchange, credentials, key, account_id, identity, now, refusal)
         exchange.admitted = True
         if self.uses_stored_keys:
             self.journal.note_use(key.id, now)
@@ -141,7 +148,11 @@ class Gate:
             if key.mode == mode and (key.scheme or self.schemes.sole_name) == scheme.name:
                 keys += (key,)
         if not keys:
-            raise unknown_key()
+            if scheme._format.has_key_id:
+                raise unknown_key()
+            raise Refusal(
+                "invalid_key", f"The server has no key bound to the scheme {scheme.name}."
+            )
         return keys
 
     async def _choose_scheme(self, exchange: Exchange, schemes: tuple[BaseScheme, ...]) -> None:
@@ -178,6 +189,10 @@ def _label(scheme: BaseScheme, credentials: UnverifiedCredentials) -> str:
     if scheme._format.has_key_id:
         return "id:" + credentials.fields["key_id"].decode()
     return "scheme:" + scheme.name
+
+
+def _siblings(key: Key, keys: Keys, signers: Keys) -> list[Key]:
+    return [k for k in keys if k is not key and (k.account_id == key.account_id or k in signers)]
 
 
 def _carries_bearer(scheme: BaseScheme, request: Request) -> bool:

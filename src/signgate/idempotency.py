@@ -137,8 +137,12 @@ class Records:
                 await asyncio.sleep(min(attempt / 4, 1))
                 with suppress(StoreUnavailableError):
                     now = self._storage.now_ms()
-                    await self._storage.store.settle(Settlement(action, claim, now, response))
-                    return
+                    found = await self._storage.store.settle(
+                        Settlement(action, claim, now, response)
+                    )
+                    # A drop can overtake the admission that it is meant to undo.
+                    if found or action != "drop":
+                        return
 
         # Beyond the bound the lease lapses, and retries are told that the outcome is unknown.
         tasks = self._background.get()

@@ -2,17 +2,25 @@
 
 import asyncio
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Unpack
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from signgate.asgi.lifespan import run_lifespan
-from signgate.asgi.paths import is_unambiguous, route_path, signed_request
+from signgate.asgi.paths import declared_root, is_unambiguous, route_path, signed_request
 from signgate.asgi.preflight import find_cors, is_preflight
 from signgate.asgi.responses import Responder
+from signgate.audit import logger
 from signgate.body import ClientGone, ReceivedBody
-from signgate.errors import MasterKeyError, Refusal, SigngateError, StoreUnavailableError
+from signgate.errors import (
+    ConfigurationError,
+    MasterKeyError,
+    Refusal,
+    SigngateError,
+    StoreUnavailableError,
+)
 from signgate.exchange import SCOPE_KEY, Exchange
 from signgate.gate import Gate
 from signgate.idempotency import unpack_response
@@ -28,9 +36,18 @@ class SignatureMiddleware:
     """
 
     def __init__(self, app: ASGIApp, **options: Unpack[Options]) -> None:
-        settings = settings_from(options, Options.__annotations__)
+        try:
+            settings = settings_from(options, Options.__annotations__)
+            self._gate = Gate(settings, options)
+        except ConfigurationError as error:
+            # Starlette builds its middleware in the lifespan call, whose errors uvicorn hides.
+            with suppress(RuntimeError):
+                asyncio.get_running_loop()
+                logger.critical("No request can be served: %s", error)
+            raise
         self.app = app
-        self._gate = Gate(settings, options)
+        self._app_root = declared_root(app)
+        self._routes_schemes = bool(settings.scheme_routes)
         self._exempt = Routes("exempt", settings.exempt)
         self._allow_preflight = settings.allow_preflight
         self._path_prefix = settings.path_prefix
@@ -45,6 +62,8 @@ class SignatureMiddleware:
         if method == "OPTIONS" and is_preflight(scope) and self._preflight_app:
             await self._preflight_app(scope, receive, send)
             return
+        if self._app_root:
+            scope["root_path"] = self._app_root
         route = route_path(scope)
         schemes = gate.schemes.for_route(method, route)
         exchange = Exchange(gate, scope, route, schemes[0])
@@ -66,8 +85,11 @@ class SignatureMiddleware:
         try:
             gate.requests_inside += 1
             try:
+                if self._routes_schemes:
+                    gate.schemes.check_agreement(method, exchange.route_readings(), schemes)
                 context = await gate.check(exchange, schemes)
             except ClientGone:
+                await responder.bid_farewell()
                 return
             except (Refusal, StoreUnavailableError, MasterKeyError) as error:
                 await _turn_away(exchange, responder, error)

@@ -1,7 +1,7 @@
 """Client addresses, allowlists and origins."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
@@ -59,12 +59,21 @@ def client_address(
     address = parse_address(peer) if peer else None
     if not trusted or not is_within(address, trusted):
         return address
-    forwarded = b",".join(value for name, value in headers if name == b"x-forwarded-for")
-    for hop in reversed(forwarded.split(b",") if forwarded else []):
-        address = parse_address(hop.strip().decode("latin-1")) if len(hop) < 100 else None
+    for address in _hops(headers):
         if not is_within(address, trusted):
             break
     return address
+
+
+def is_forwarded(address: Address | None, headers: Iterable[tuple[bytes, bytes]]) -> bool:
+    """Whether the server may have taken this peer address from X-Forwarded-For."""
+    return address is not None and address in _hops(headers)
+
+
+def _hops(headers: Iterable[tuple[bytes, bytes]]) -> Iterator[Address | None]:
+    forwarded = b",".join(value for name, value in headers if name == b"x-forwarded-for")
+    for hop in reversed(forwarded.split(b",") if forwarded else []):
+        yield parse_address(hop.strip().decode("latin-1")) if len(hop) < 100 else None
 
 
 def normalize_origin(text: str) -> str | None:

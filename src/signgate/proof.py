@@ -36,7 +36,7 @@ def prove_bearer(keys: tuple[Key, ...], token: bytes, now: float) -> Key:
 
 class SignatureCheck:
     def __init__(self, settings: Settings) -> None:
-        self._unsigned_uploads = Routes("unsigned_uploads", settings.unsigned_uploads)
+        self._unsigned_uploads = Routes("unsigned_uploads", settings.unsigned_uploads, loosely=True)
         self._explains = settings.explain_test_keys
         self._hints_spent_until = 0.0
 
@@ -82,7 +82,8 @@ class SignatureCheck:
             return None
         nothing = BytesBody(b"", credentials.body_algorithm)
         proof = _try_keys(exchange, credentials, nothing, keys, now)
-        if proof and not self._unsigned_uploads.match(request.method, exchange.route):
+        opted_in = self._unsigned_uploads.match
+        if proof and not all(opted_in(request.method, one) for one in exchange.route_readings()):
             raise Refusal(
                 "bad_signature",
                 "The signature does not cover the upload, which this route requires.",
@@ -123,15 +124,34 @@ def _try_keys(
     now: float,
 ) -> Proof | None:
     verify = exchange.scheme._format.verify
-    found = None
+    found = unusable = None
     for key in keys:
         try:
             identity = verify(exchange.request, credentials, body, secrets_at(key, now))
         except ConfigurationError as error:
-            raise StoreUnavailableError(f"key {key.id}: {error}") from None
-        if identity is not None:
+            if state_at(key, now) == "active":
+                unusable = f"key {key.id}: {error}"
+            continue
+        if identity is None:
+            continue
+        if len(keys) == 1:
+            return key, identity
+        exchange.signers += (key,)
+        # A webhook may be signed with a retired key and with its successor.
+        if found is None or state_at(found[0], now) != "active":
             found = key, identity
-            # A webhook may be signed with a retired key and with its successor.
-            if len(keys) == 1 or state_at(key, now) == "active":
-                break
+        if len(credentials.signatures) == 1 and state_at(key, now) == "active":
+            break
+    if found is None and unusable:
+        raise StoreUnavailableError(unusable)
     return found
+
+
+def used_previous_secret(exchange: Exchange, key: Key) -> bool:
+    """Whether a proven request was made with the secret that a rotation is retiring."""
+    credentials, wire = exchange.credentials, exchange.scheme._format
+    if key.previous_secret is None or credentials is None:
+        return False
+    if not credentials.signatures:
+        return not hmac.compare_digest(hash_secret(credentials.fields["bearer"]), key.secret)
+    return wire.verify(exchange.request, credentials, exchange.body, (key.secret,)) is None

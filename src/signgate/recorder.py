@@ -1,6 +1,7 @@
 """Runs the app under an idempotency claim, and records the response as it streams past."""
 
 import asyncio
+import re
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -8,13 +9,11 @@ from signgate.exchange import Exchange
 from signgate.idempotency import Headers, Records, pack_response, pack_unavailable
 from signgate.stores.base import Claim
 
-# How long a response that has begun may go on for the record after its client has left.
-DISCONNECT_GRACE_SECONDS = 5
-
 # These say "not now" rather than "done", so a retry may run.
 _NOT_RECORDED = (401, 403, 429)
 # With these, the server would send a body that never passes through here.
 _BYPASSES = ("http.response.pathsend", "http.response.zerocopysend", "http.response.trailers")
+_ORIGIN = re.compile(rb"^https?://[^/]*")
 _SERVER_ERROR = pack_response(
     500,
     [(b"content-length", b"21"), (b"content-type", b"text/plain; charset=utf-8")],
@@ -23,14 +22,13 @@ _SERVER_ERROR = pack_response(
 
 
 class Recorder:
-    """Until the record is written, the app is not told that its client has gone."""
+    """The app learns that its client has gone once the record is written, or a lease later."""
 
     _headers: Headers
     _status = 0
     _size = 0
     _declared_size = -1
     _settled = False
-    _client_gone = False
     _may_disconnect: asyncio.Event | None = None
     _grace: asyncio.TimerHandle | None = None
     _grace_over = False
@@ -84,14 +82,24 @@ class Recorder:
         for name, value in self._headers:
             if name.lower() == b"content-length" and value.isdigit():
                 self._declared_size = int(value)
-        if self._status in _NOT_RECORDED:
+        if self._status in _NOT_RECORDED or (self._status == 307 and self._only_mends_a_slash()):
             await self._settle(None)
         elif self._exchange.withhold_response:
             await self._settle(pack_unavailable(self._status, "held a secret and was not kept"))
         elif self._declared_size == 0 or self._status in (204, 304):
             await self._settle(pack_response(self._status, self._headers, b""))
-        elif self._client_gone:
+        elif self._grace:
+            # A slow handler's response gets its time in full.
+            self._grace.cancel()
+            self._grace, self._grace_over = None, False
             self._note_disconnect()
+
+    def _only_mends_a_slash(self) -> bool:
+        """The router's own redirect, which the client follows with the same Idempotency-Key."""
+        location = next((v for n, v in self._headers if n.lower() == b"location"), b"")
+        there = _ORIGIN.sub(b"", location).partition(b"?")[0]
+        here = self._exchange.request.path
+        return there + b"/" == here or here + b"/" == there
 
     async def _note_body(self, message: Message) -> None:
         chunk = message.get("body", b"")
@@ -125,13 +133,13 @@ class Recorder:
         return message
 
     def _note_disconnect(self) -> None:
-        self._client_gone = True
-        if self._status and self._grace is None:
+        if self._grace is None:
             self._grace = asyncio.get_running_loop().call_later(
-                DISCONNECT_GRACE_SECONDS, self._end_grace
+                self._claim.lease_ms / 1000, self._end_grace
             )
 
     def _end_grace(self) -> None:
         self._grace_over = True
         if self._may_disconnect:
             self._may_disconnect.set()
+            self._may_disconnect = None

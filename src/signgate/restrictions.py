@@ -1,12 +1,20 @@
 """What a proven key may do: its status, its restrictions, and whom it may act for."""
 
+import inspect
 import re
 
 from signgate.deadlines import within
 from signgate.errors import Refusal, StoreUnavailableError
 from signgate.exchange import Exchange
 from signgate.keys import Key, state_at
-from signgate.network import Address, client_address, is_within, normalize_origin, parse_networks
+from signgate.network import (
+    Address,
+    client_address,
+    is_forwarded,
+    is_within,
+    normalize_origin,
+    parse_networks,
+)
 from signgate.settings import AccountResolver, Settings
 
 _ACCOUNT_NAME = re.compile(r"[A-Za-z0-9_-]+")
@@ -34,6 +42,13 @@ class Restrictions:
             raise Refusal("invalid_key", f"This server accepts only {self._environment} keys.")
         if key.allowed_ips:
             address = self.client_address(exchange)
+            if not self._proxies and is_forwarded(address, exchange.request.header_lines):
+                # uvicorn, for one, believes that header from loopback unless told not to.
+                raise Refusal(
+                    "ip_not_allowed",
+                    "The client's address comes from X-Forwarded-For, and this server has no "
+                    "trusted_proxies.",
+                )
             if not is_within(address, parse_networks("allowed_ips", key.allowed_ips)):
                 raise Refusal(
                     "ip_not_allowed",
@@ -67,8 +82,9 @@ class Restrictions:
         if self._resolve_account is None:
             return requested
         try:
-            look_up = self._resolve_account(key, requested)
-            account = await within(self._settings.store_timeout, look_up, "resolve_account")
+            account: object = self._resolve_account(key, requested)
+            if inspect.isawaitable(account):
+                account = await within(self._settings.store_timeout, account, "resolve_account")
         except StoreUnavailableError:
             raise
         except Exception as error:

@@ -1,9 +1,9 @@
 """Which schemes an app accepts, and on which routes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from signgate.errors import ConfigurationError
+from signgate.errors import ConfigurationError, Refusal
 from signgate.routes import Routes
 from signgate.scheme_files import SchemeLike, resolve_scheme
 from signgate.schemes.base import BaseScheme
@@ -16,19 +16,37 @@ class SchemeTable:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.by_name: dict[str, BaseScheme] = {}
+        self._default_names = {resolve_scheme(one).name for one in settings.scheme}
         self.default = self._resolve("scheme", settings.scheme)
-        self._routed = [
-            (Routes("scheme_routes", [route]), self._resolve(f"scheme_routes: {route}", schemes))
+        self._routed: list[tuple[Routes, Routes, tuple[BaseScheme, ...]]] = [
+            (
+                Routes("scheme_routes", [route]),
+                Routes("scheme_routes", [route], loosely=True),
+                self._resolve(f"scheme_routes: {route}", schemes),
+            )
             for route, schemes in settings.scheme_routes.items()
         ]
         self.sole_name = self.default[0].name if len(self.by_name) == 1 else None
         """With a single scheme, a key need not say which it belongs to."""
 
     def for_route(self, method: str, route: str) -> tuple[BaseScheme, ...]:
-        for routes, schemes in self._routed:
+        for routes, _, schemes in self._routed:
             if routes.match(method, route):
                 return schemes
         return self.default
+
+    def check_agreement(
+        self, method: str, readings: Iterable[str], chosen: tuple[BaseScheme, ...]
+    ) -> None:
+        """Or a key of one scheme could reach another's handler by respelling its path."""
+        for reading in readings:
+            found = (schemes for _, loose, schemes in self._routed if loose.match(method, reading))
+            if next(found, self.default) != chosen:
+                raise Refusal(
+                    "malformed_request",
+                    "This request could be taken for one to a route with another signing scheme. "
+                    "Check its method, and its path for stray slashes, dots and escapes.",
+                )
 
     def _resolve(self, option: str, given: Sequence[SchemeLike]) -> tuple[BaseScheme, ...]:
         if not given:
@@ -46,10 +64,12 @@ class SchemeTable:
         return schemes
 
     def _adjust(self, scheme: BaseScheme) -> BaseScheme:
+        # What is set for an API must not loosen or throttle the webhooks beside it.
+        takes_settings = scheme._format.has_key_id or scheme.name in self._default_names
         changes: dict[str, Any] = {
             name: value
             for name in ("window", "replay", "rate_limit")
-            if (value := getattr(self._settings, name)) is not None
+            if takes_settings and (value := getattr(self._settings, name)) is not None
         }
         if isinstance(scheme, Rfc9421) and not scheme.authorities:
             if not self._settings.authorities:

@@ -22,7 +22,7 @@ from signgate.schemes.base import Replay, Window
 from signgate.sealing import decode_master_key
 from signgate.textfiles import decode_text, detect_encoding
 
-AccountResolver = Callable[[Key, str], Awaitable[str | None]]
+AccountResolver = Callable[[Key, str], Awaitable[str | None] | str | None]
 
 _PREFIX = "SIGNGATE_"
 _OTHER_VARIABLES = ("secrets_dir", "key_id", "secret")

@@ -8,8 +8,18 @@ from starlette.types import Scope
 from signgate.schemes.message import Request
 
 _PATH_CHARACTERS = "/!$&'()*+,;=:@"
+_MAX_DEPTH = 64
 _URL_SCHEMES = {"ws": "http", "wss": "https"}
 _is_ambiguous = re.compile(r"//|/\.\.?(?:[/;]|\Z)|[\\\x00-\x1f\x7f]").search
+
+
+def declared_root(app: object) -> str:
+    """The `root_path` that a wrapped FastAPI app will put in the scope, too late for us."""
+    for _ in range(_MAX_DEPTH):
+        if isinstance(root := getattr(app, "root_path", None), str):
+            return root
+        app = getattr(app, "app", None)
+    return ""
 
 
 def route_path(scope: Scope) -> str:

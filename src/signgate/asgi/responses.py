@@ -1,6 +1,7 @@
 """Everything that goes back to the client passes through here."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from operator import itemgetter, methodcaller
 
 from starlette.types import Message, Send
@@ -81,6 +82,12 @@ class Responder:
         if unread and scope.get("http_version", "1.1") < "2":
             headers.append((b"connection", b"close"))  # Or the server would read the rest.
         await self.respond(status, headers, body)
+
+    async def bid_farewell(self) -> None:
+        """No one will read this, but an outer middleware may raise if there is no response."""
+        with suppress(OSError):
+            await self._send({"type": "http.response.start", "status": 400, "headers": []})
+            await self._send({"type": "http.response.body"})
 
     async def respond(self, status: int, headers: Headers, body: bytes) -> None:
         send = self.onward or self.to_client

@@ -127,7 +127,8 @@ class WireFormat(ABC):
     has_key_id = True
     several_signatures = False
     signs_multipart_as_empty = False
-    nonce_is_always_single_use = False
+    nonce_can_shift = False
+    """Whether bytes can move between the nonce and its neighbours under one signature."""
     signed_fields: frozenset[str]
     header_names: Mapping[str, str]
     """For each field that the format has, the header that carries it."""

@@ -68,6 +68,7 @@ class Recipe(WireFormat):
         self.signed_fields = frozenset(self.parts)
         self.signs_raw_body = "body" in self.parts
         self.signs_timestamp = "timestamp" in self.parts
+        self.nonce_can_shift = "nonce" in self.parts and scheme.separator.isprintable()
         self.has_key_id = "key_id" in self._by_field
         self.several_signatures = scheme.several_signatures
         self.signs_multipart_as_empty = scheme.signs_multipart_as_empty

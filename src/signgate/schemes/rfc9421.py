@@ -73,7 +73,6 @@ class Rfc9421(BaseScheme):
 
 
 class MessageSignatures(WireFormat):
-    nonce_is_always_single_use = True
     # The optional headers count because `parse` insists that they are covered when sent.
     signed_fields = frozenset({"nonce", "idempotency_key", "on_behalf_of"})
 

@@ -23,8 +23,8 @@ class TimestampFormat(NamedTuple):
 
 
 def _parse_unix(text: bytes) -> float:
-    # float() alone would also take "nan", "1e9" and "1_0".
-    if not text.isdigit():
+    # float() alone would also take "nan" and "1e9". A leading zero may be another part's last byte.
+    if not text.isdigit() or (text[0] == 0x30 and len(text) > 1):
         raise ValueError
     return float(text)
 

@@ -66,6 +66,10 @@ class Settlement(NamedTuple):
     response: bytes = b""
 
 
+def response_size(settlement: Settlement) -> int:
+    return len(settlement.response)
+
+
 class KeyQuery(NamedTuple):
     label: str
     """`id:<key id>`, or one of the labels that the key was written with."""

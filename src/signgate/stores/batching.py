@@ -2,7 +2,10 @@
 
 import asyncio
 import time
+from bisect import bisect
 from collections.abc import Awaitable, Callable, Sequence
+from itertools import accumulate
+from operator import itemgetter
 from typing import Generic, TypeVar
 
 from signgate.deadlines import within
@@ -12,8 +15,11 @@ from signgate.metrics import instruments
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Backlog = list[tuple[int, float]]
+"""So many at the front of the queue have waited so many seconds for the store."""
 
 MAX_BATCH = 256
+MAX_BATCH_BYTES = 2**21
 MAX_WAITING = 10_000
 
 
@@ -29,10 +35,12 @@ class Batcher(Generic[Item, Result]):
         operation: str,
         run: Callable[[list[Item]], Awaitable[Sequence[Result | StoreUnavailableError]]],
         timeout: float,
+        size_of: Callable[[Item], int] | None = None,
     ) -> None:
         self._attributes = {"operation": operation}
         self._run = run
         self._timeout = timeout
+        self._size_of = size_of
         self._create_future = asyncio.get_running_loop().create_future
         self._waiting: list[tuple[Item, asyncio.Future[Result]]] = []
         self._tasks = Tasks()
@@ -50,25 +58,52 @@ class Batcher(Generic[Item, Result]):
         return future
 
     async def _drain(self) -> None:
+        backlog: Backlog = []
         try:
             while self._waiting:
-                await self._send(self._waiting[:MAX_BATCH])
+                queued, batch = len(self._waiting), self._next_batch()
+                idle = await self._send(batch)
+                if queued > len(batch):
+                    backlog = self._shed([*backlog, (queued, 0)], len(batch), idle)
+                    await asyncio.sleep(0)  # SQLite answers without yielding.
+                else:
+                    backlog = []
         except Exception as error:
             # Those still queued would wait out a second deadline for the same bad news.
             known = isinstance(error, StoreUnavailableError)
-            self._fail_all(str(error) if known else f"the store call raised {error!r}")
+            self._fail(
+                len(self._waiting), str(error) if known else f"the store call raised {error!r}"
+            )
         self._draining = False
 
-    async def _send(self, batch: list[tuple[Item, "asyncio.Future[Result]"]]) -> None:
+    def _next_batch(self) -> list[tuple[Item, "asyncio.Future[Result]"]]:
+        batch = self._waiting[:MAX_BATCH]
+        if self._size_of is None:
+            return batch
+        totals = list(accumulate(map(self._size_of, map(itemgetter(0), batch))))
+        return batch[: max(bisect(totals, MAX_BATCH_BYTES), 1)]
+
+    def _shed(self, backlog: Backlog, sent: int, idle: float) -> Backlog:
+        """Fail those who have waited out the deadline behind a store that is slow but answers."""
+        backlog = [(count - sent, waited + idle) for count, waited in backlog if count > sent]
+        overdue = max((count for count, waited in backlog if waited > self._timeout), default=0)
+        self._fail(overdue, f"the store is more than {self._timeout:g} s behind")
+        return [(count - overdue, waited) for count, waited in backlog if count > overdue]
+
+    async def _send(self, batch: list[tuple[Item, "asyncio.Future[Result]"]]) -> float:
+        """Returns the time spent waiting for the store, and not on other requests."""
+        idle = 0.0
         wanted = [entry for entry in batch if not entry[1].cancelled()]
         if wanted:
-            started = time.perf_counter()
+            started, worked = time.perf_counter(), time.thread_time()
             try:
                 results = await within(self._timeout, self._run([item for item, _ in wanted]))
             finally:
+                elapsed = time.perf_counter() - started
                 if self._instruments:
-                    elapsed = time.perf_counter() - started
                     self._instruments.store_duration.record(elapsed, self._attributes)
+            # Capped, so that one handler that blocks the loop does not fail the queue.
+            idle = min(elapsed - (time.thread_time() - worked), self._timeout / 2)
             for (_, future), result in zip(wanted, results, strict=True):
                 if future.done():
                     continue
@@ -77,14 +112,15 @@ class Batcher(Generic[Item, Result]):
                 else:
                     future.set_result(result)
         del self._waiting[: len(batch)]
+        return idle
 
     def _after_cancel(self, task: "asyncio.Task[None]") -> None:
         if task.cancelled():
-            self._fail_all("the event loop is shutting down")
+            self._fail(len(self._waiting), "the event loop is shutting down")
             self._draining = False
 
-    def _fail_all(self, message: str) -> None:
-        waiting, self._waiting = self._waiting, []
-        for _, future in waiting:
+    def _fail(self, count: int, message: str) -> None:
+        failed, self._waiting = self._waiting[:count], self._waiting[count:]
+        for _, future in failed:
             if not future.done():
                 future.set_exception(StoreUnavailableError(message))

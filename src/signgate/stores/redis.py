@@ -30,11 +30,20 @@ from signgate.stores.base import (
     Store,
     StoredKey,
     Verdict,
+    response_size,
 )
 from signgate.stores.batching import Batcher
 from signgate.stores.redis_advice import review_server
 from signgate.stores.redis_clients import close_client
-from signgate.stores.redis_scripts import ADMIT, FAILURES, RECORDS, SETTLE, DirectRunner, Runner
+from signgate.stores.redis_scripts import (
+    ADMIT,
+    ATTEMPTS,
+    FAILURES,
+    RECORDS,
+    SETTLE,
+    DirectRunner,
+    Runner,
+)
 
 _TAGS = 64
 _OUTCOMES = tuple(Outcome)
@@ -56,9 +65,11 @@ class _Link:
             Batcher("admit", partial(store._admit_all, admitting), timeout) for _ in lanes
         ]
         self.settle = [
-            Batcher("settle", partial(store._settle_all, settling), timeout) for _ in lanes
+            Batcher("settle", partial(store._settle_all, settling), timeout, response_size)
+            for _ in lanes
         ]
         self.find = Batcher("find_keys", store._find_all, timeout)
+        self.probe = Batcher("probe", store._probe_all, timeout)
         self.version = Batcher("keys_version", store._read_version, timeout)
 
 
@@ -85,7 +96,7 @@ class RedisStore(Store):
             self._stream_name("changes"),
         ]
         self._links = PerLoop(
-            lambda: _Link(self, connect(), direct, timeout), self._close if owns_client else None
+            lambda: _Link(self, connect(), direct, timeout), self._close if owns_client else _let_go
         )
 
     def _stream_name(self, stream: str) -> str:
@@ -114,19 +125,20 @@ class RedisStore(Store):
     ) -> list[Verdict | StoreUnavailableError]:
         keys = [self._tag(batch[0].key_id) + b"m" + os.urandom(12)]
         tags: dict[str, bytes] = {}
-        windows: dict[str, int] = {}
+        windows: dict[tuple[str, int], int] = {}
         entries = []
         for key_id, _, replay_id, replay_ttl_ms, rate, claim, repeat_may_read_record in batch:
             tag = tags.get(key_id) or tags.setdefault(key_id, self._tag(key_id))
-            if rate.limit and key_id not in windows:
-                keys.append(tag + b"w" + key_id.encode())
-                windows[key_id] = len(keys)
+            window = 0
+            if rate.limit and not (window := windows.get((key_id, rate.period_ms), 0)):
+                keys.append(b"%bw%d:%b" % (tag, rate.period_ms, key_id.encode()))
+                window = windows[key_id, rate.period_ms] = len(keys)
             if replay_id:
                 keys.append(tag + b"r" + replay_id)
             entry: tuple[object, ...] = (
                 len(keys) if replay_id else 0,
                 replay_ttl_ms,
-                windows.get(key_id, 0),
+                window,
                 *rate,
             )
             if claim:
@@ -178,6 +190,8 @@ class RedisStore(Store):
             trail.max_age_ms,
         ]
         records = [record for write in writes for record in (write.sealed, write.replaces or b"")]
+        # An import is one call, so it gets time in proportion.
+        scale = 1 + len(writes) // 1000
         call = self._links.get().run(
             RECORDS,
             self._key_tables,
@@ -185,9 +199,9 @@ class RedisStore(Store):
             _to_json(arguments),
             "\n".join(trail.lines),
             *records,
+            attempts=ATTEMPTS * scale,
         )
-        # An import is one call, so it gets time in proportion.
-        return bool(await within(self._timeout * (1 + len(writes) // 1000), call))
+        return bool(await within(self._timeout * scale, call))
 
     async def touch_keys(self, last_used: dict[str, int]) -> None:
         await self._operate(self._key_tables, "touch", last_used)
@@ -205,12 +219,17 @@ class RedisStore(Store):
         return [(position.decode(), line.decode()) for position, (_, line) in reply]
 
     async def probe(self, now: int) -> None:
+        # Shared, since anyone may call a health route, and the connections are few.
+        await self._links.get().probe.submit(None)
+
+    async def _probe_all(self, callers: list[None]) -> list[None]:
         tags = self._tags if self._links.get().is_cluster else self._tags[:1]
         tags = [*tags, f"{self._prefix}:{{keys}}:".encode()]
         probes = [self._operate([tag + b"probe"], "probe", 0) for tag in tags]
         for result in await asyncio.gather(*probes, return_exceptions=True):
             if isinstance(result, BaseException):
                 raise result
+        return callers
 
     async def inspect(self, now: float) -> list[Finding]:
         seconds, microseconds = await self._operate([self._tags[0] + b"probe"], "probe", 0)
@@ -231,6 +250,13 @@ class RedisStore(Store):
             for runner in link.runners:
                 await runner.aclose()
             await within(self._timeout, close_client(link.client))
+
+
+async def _let_go(link: _Link) -> None:
+    """The user's client stays open, but its idle connections are of no use to another loop."""
+    if not link.is_cluster:
+        with suppress(*FAILURES):
+            await link.client.connection_pool.disconnect(inuse_connections=False)
 
 
 def _tag_number(key_id: str) -> int:

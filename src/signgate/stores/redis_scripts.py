@@ -14,10 +14,11 @@ from signgate.errors import StoreUnavailableError
 
 FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 
-_ATTEMPTS = 3
+ATTEMPTS = 3
 _RAW_REPLY = {NEVER_DECODE: True}
 _WORTH_RETRYING = (
     exceptions.ConnectionError,
+    exceptions.TimeoutError,  # Cluster's, which a busy event loop can trip.
     exceptions.ReadOnlyError,
     exceptions.TryAgainError,
     exceptions.ClusterDownError,
@@ -42,7 +43,7 @@ class Runner:
         self._client = client
 
     async def run(
-        self, script: Script, keys: Sequence[str | bytes], *args: Any, attempts: int = _ATTEMPTS
+        self, script: Script, keys: Sequence[str | bytes], *args: Any, attempts: int = ATTEMPTS
     ) -> Any:
         """Each script is safe to send twice, so a lost reply or a failover is retried."""
         while True:

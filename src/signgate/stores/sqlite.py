@@ -18,6 +18,7 @@ from signgate.stores.base import (
     Store,
     StoredKey,
     Verdict,
+    response_size,
 )
 from signgate.stores.batching import Batcher
 from signgate.stores.sqlite_admission import admit_all, settle, sweep
@@ -46,7 +47,7 @@ class SqliteStore(Store):
         self._batchers = PerLoop(
             lambda: _Batchers(
                 Batcher("admit", self._admit_all, timeout),
-                Batcher("settle", self._settle_all, timeout),
+                Batcher("settle", self._settle_all, timeout, response_size),
                 Batcher("find_keys", self._find_all, timeout),
                 Batcher("keys_version", self._read_version, timeout),
             )

@@ -12,25 +12,25 @@ ON CONFLICT (id) DO UPDATE SET expires = excluded.expires WHERE expires <= ?
 _SWEEPS = (
     "DELETE FROM replays WHERE id IN (SELECT id FROM replays WHERE expires <= ? LIMIT ?)",
     "DELETE FROM records WHERE rowid IN (SELECT rowid FROM records WHERE expires <= ? LIMIT ?)",
-    """DELETE FROM hits WHERE (key_id, at, first) IN
-       (SELECT key_id, at, first FROM hits WHERE expires <= ? LIMIT ?)""",
+    """DELETE FROM hits WHERE (name, at, first) IN
+       (SELECT name, at, first FROM hits WHERE expires <= ? LIMIT ?)""",
 )
 
 
 class _Window:
-    """One key's sliding window during a batch.
+    """One key's sliding window of one period, during a batch.
 
     Requests are numbered, and a row holds a run of numbers, so the count is a subtraction.
     """
 
-    def __init__(self, db: Connection, key_id: str, period_ms: int, now: int) -> None:
+    def __init__(self, db: Connection, name: str, period_ms: int, now: int) -> None:
         self._db = db
-        self._key_id = key_id
+        self._name = name
         self._period_ms = period_ms
         self._now = now
         newest: tuple[int, int] = db.execute(
-            "SELECT at, last FROM hits WHERE key_id = ? ORDER BY at DESC, first DESC LIMIT 1",
-            (key_id,),
+            "SELECT at, last FROM hits WHERE name = ? ORDER BY at DESC, first DESC LIMIT 1",
+            (name,),
         ).fetchone() or (now, 0)
         self._stored = newest[1]
         self._at = max(newest[0], now)  # Rows stay in order even if clocks disagree.
@@ -40,9 +40,9 @@ class _Window:
 
     def _live_row_from(self, number: int) -> tuple[int, int] | None:
         row: tuple[int, int] | None = self._db.execute(
-            """SELECT at, first FROM hits WHERE key_id = ? AND at > ? AND last >= ?
+            """SELECT at, first FROM hits WHERE name = ? AND at > ? AND last >= ?
                ORDER BY at, first LIMIT 1""",
-            (self._key_id, self._now - self._period_ms, number),
+            (self._name, self._now - self._period_ms, number),
         ).fetchone()
         return row
 
@@ -59,7 +59,7 @@ class _Window:
             first, last = self._stored + 1, self._stored + self._added
             self._db.execute(
                 "INSERT INTO hits VALUES (?, ?, ?, ?, ?)",
-                (self._key_id, self._at, first, last, self._at + self._period_ms),
+                (self._name, self._at, first, last, self._at + self._period_ms),
             )
 
 
@@ -104,9 +104,10 @@ class _Batch:
         return Verdict(Outcome.ADMITTED, remaining)
 
     def _window(self, key_id: str, rate: Rate) -> _Window:
-        if key_id not in self.windows:
-            self.windows[key_id] = _Window(self._db, key_id, rate.period_ms, self._now)
-        return self.windows[key_id]
+        name = f"{rate.period_ms} {key_id}"
+        if name not in self.windows:
+            self.windows[name] = _Window(self._db, name, rate.period_ms, self._now)
+        return self.windows[name]
 
     def _consult(self, claim: Claim) -> Verdict | None:
         row = self._db.execute(

@@ -23,8 +23,8 @@ CREATE TABLE meta (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE replays (id BLOB PRIMARY KEY, expires INTEGER NOT NULL) WITHOUT ROWID;
 CREATE INDEX replays_expiry ON replays (expires);
 CREATE TABLE hits (
-    key_id TEXT, at INTEGER, first INTEGER, last INTEGER NOT NULL, expires INTEGER NOT NULL,
-    PRIMARY KEY (key_id, at, first)
+    name TEXT, at INTEGER, first INTEGER, last INTEGER NOT NULL, expires INTEGER NOT NULL,
+    PRIMARY KEY (name, at, first)
 ) WITHOUT ROWID;
 CREATE INDEX hits_expiry ON hits (expires);
 CREATE TABLE records (
