@@ -131,6 +131,12 @@ async def test_an_unsigned_nonce_does_not_identify_a_request():
         ({"codes": {"bad_sig": "X"}}, "^codes: .*bad_signature"),
         ({"statuses": {"bad_signature": 200}}, "^statuses.bad_signature"),
         ({"error_body": '{"a": $code}'}, "^error_body"),
+        ({"signed": [*HOUSE["signed"], "header:Date"]}, "^signed: names a header that carries"),
+        ({"signed": [*HOUSE["signed"], "header:a b"]}, "^signed: 'a b' is not a header name"),
+        ({"signed": [*HOUSE["signed"], "body?"]}, "^signed: the body is signed even when empty"),
+        ({"headers": {"A": "H {key_id}:{timestamp}:{signature}"}}, "^headers: a value holds"),
+        ({"key_prefix": "a b"}, "^key_prefix"),
+        ({"self": 1}, "'self' is unknown"),
         ({"colour": "red"}, "'colour' is unknown"),
     ],
 )

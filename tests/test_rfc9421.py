@@ -15,7 +15,7 @@ from http_message_signatures import (
     algorithms,
 )
 
-from signgate import Key, Rfc9421
+from signgate import ConfigurationError, Key, Rfc9421
 from tests.support.calls import KEY, NOW, Call, Guarded, signed
 
 FULL = ("@method", "@authority", "@path", "@query", "content-digest")
@@ -78,7 +78,10 @@ async def test_the_rfcs_own_example():
     }
     call = Call("POST", "/foo?param=Value&Pet=dog", b'{"hello": "world"}', headers)
     strict = Rfc9421(authorities=["example.com"], secret_encoding="base64")
-    relaxed = strict.replace(covered=["date", "@authority", "content-type"], require_digest=False)
+    policy = {"covered": ["date", "@authority", "content-type"], "require_digest": False}
+    with pytest.raises(ConfigurationError, match="covered: leaves out method, path"):
+        strict.replace(**policy)
+    relaxed = strict.replace(**policy, unsigned=["method", "path"])
     options = {"keys": [Key("test-shared-secret", secret)], "clock": lambda: 1618884473}
     assert (
         "must cover @method, @path, @query" in (await Guarded(strict, **options).send(call)).message

@@ -31,6 +31,7 @@ Window = Annotated[float, Field(gt=0, le=86400 * 30)]
 BODY_MARK = b"\0"
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,63}", re.ASCII)
+_PREFIX = re.compile(r"[!-+\--~]{0,64}")
 _ALGORITHMS = {"sha256": hashes.SHA256(), "sha384": hashes.SHA384(), "sha512": hashes.SHA512()}
 _KEYED_MACS = 4096
 
@@ -65,6 +66,11 @@ class BaseScheme(ABC):
         if not _NAME.fullmatch(self.name):
             raise ConfigurationError("name: use up to 64 letters, digits, dots, - and _")
         parse_rate(self.rate_limit)
+        for name in ("key_prefix", "secret_prefix"):
+            if not _PREFIX.fullmatch(getattr(self, name)):
+                raise ConfigurationError(
+                    f"{name}: use up to 64 ASCII characters, no space or comma"
+                )
         for name in ("codes", "statuses"):
             for reason in getattr(self, name).keys() - REASON_STATUS.keys():
                 raise unknown_choice(f"{name}: the reason", reason, REASON_STATUS)
@@ -76,7 +82,7 @@ class BaseScheme(ABC):
                 '"$timestamp" and $status'
             ) from None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some fields changed. `codes` and `statuses` are merged, not replaced."""
         self._check_field_names(changes)
         for name in self._merged_fields:

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Literal, overload
 
 from signgate.errors import unknown_choice
-from signgate.schemes.base import BaseScheme
 from signgate.schemes.definition import Scheme
 from signgate.schemes.rfc9421 import Rfc9421
 
@@ -164,7 +164,7 @@ def _standard_webhooks() -> Scheme:
     )
 
 
-_BUILDERS: dict[str, Callable[[], BaseScheme]] = {
+_BUILDERS: dict[str, Callable[[], Scheme | Rfc9421]] = {
     "fulkruma": _fulkruma,
     "ripllo": _ripllo,
     "plugipay": _plugipay,
@@ -179,11 +179,34 @@ _BUILDERS: dict[str, Callable[[], BaseScheme]] = {
     "plugipay-webhooks": lambda: _timestamped_webhook("plugipay-webhooks", "X-Plugipay-Signature"),
 }
 PRESET_NAMES = tuple(_BUILDERS)
+_RecipeName = Literal[
+    "fulkruma",
+    "ripllo",
+    "plugipay",
+    "fwallet",
+    "vaults",
+    "fluxa",
+    "standard-webhooks",
+    "stripe",
+    "fulkruma-webhooks",
+    "ripllo-webhooks",
+    "plugipay-webhooks",
+]
 
 
-@cache
-def preset(name: str) -> BaseScheme:
+@overload
+def preset(name: Literal["rfc9421"]) -> Rfc9421: ...
+@overload
+def preset(name: _RecipeName) -> Scheme: ...
+@overload
+def preset(name: str) -> Scheme | Rfc9421: ...
+def preset(name: str) -> Scheme | Rfc9421:
     """A built-in scheme, to pass on as it is or to change with `replace`."""
     if name not in _BUILDERS:
         raise unknown_choice("scheme", name, PRESET_NAMES)
+    return _built(name)
+
+
+@cache
+def _built(name: str) -> Scheme | Rfc9421:
     return _BUILDERS[name]()

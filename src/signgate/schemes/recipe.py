@@ -17,7 +17,7 @@ from signgate.schemes.message import (
     check_header_value,
 )
 from signgate.schemes.queries import QUERY_RULES
-from signgate.schemes.templates import FIELD_LIMITS, MAX_SIGNATURES, HeaderTemplate
+from signgate.schemes.templates import FIELD_LIMITS, HEADER_NAME, MAX_SIGNATURES, HeaderTemplate
 from signgate.schemes.timestamps import TIMESTAMP_FORMATS
 
 if TYPE_CHECKING:
@@ -77,6 +77,20 @@ class Recipe(WireFormat):
         self.admin_scope = scheme.admin_scope.replace("{brand}", scheme.brand.lower())
         word = self._by_field["signature"].word
         self.challenge = f'{word or "HMAC-" + scheme.algorithm.upper()} realm="{scheme.name}"'
+        self._check_that_it_reads_what_it_writes()
+
+    def _check_that_it_reads_what_it_writes(self) -> None:
+        bare = Request("POST", b"/", b"", [])
+        headers = self.sign(bare, b"", key_id="key", secret="AAAA", now=1e9, nonce="nonce")
+        request = bare.with_headers(headers)
+        try:
+            body = BytesBody(b"", self._body_algorithm)
+            if self.verify(request, self.parse(request), body, ["AAAA"]) is None:
+                raise ConfigurationError("signed: names a header that carries the credentials")
+        except Refusal as refusal:
+            raise ConfigurationError(
+                f"headers: a value holds the text that should end it. {refusal.message}"
+            ) from None
 
     def recognizes(self, request: Request) -> bool:
         template = self._by_field["signature"]
@@ -240,6 +254,8 @@ def _check_parts(scheme: "Scheme", parts: list[str], carried: set[str]) -> None:
         kind, colon, argument = part.partition(":")
         if not (part in known or (colon and kind in ("text", "header") and argument)):
             raise unknown_choice("signed: the part", part, [*known, "header:NAME", "text:TEXT"])
+        if kind == "header" and not HEADER_NAME.fullmatch(argument.strip()):
+            raise ConfigurationError(f"signed: {argument!r} is not a header name")
         if part in _SIGNABLE_FIELDS - _REQUEST_PARTS - carried:
             raise ConfigurationError(f"signed: {part} is signed, but no header carries {{{part}}}")
     if not parts or parts.count("body") > 1:
@@ -248,6 +264,8 @@ def _check_parts(scheme: "Scheme", parts: list[str], carried: set[str]) -> None:
         raise ConfigurationError(
             "signed: only one part may end in ?, or a value could pass for another part's"
         )
+    if {"body?", "body_hash?"}.intersection(scheme.signed):
+        raise ConfigurationError("signed: the body is signed even when empty, so it takes no ?")
     if "\0" in scheme.separator + "".join(parts):
         raise ConfigurationError("separator: the NUL character cannot be used")
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import http_sf
 
@@ -47,6 +47,8 @@ class Rfc9421(BaseScheme):
     authorities: Sequence[str] = ()
     """The hosts, with any port, that this server answers for."""
     covered: Sequence[str] = ("@method", "@authority", "@path", "@query")
+    unsigned: Sequence[Literal["method", "path"]] = ()
+    """What `covered` leaves out on purpose."""
     require_digest: bool = True
     require_nonce: bool = False
     label: str | None = None
@@ -60,6 +62,14 @@ class Rfc9421(BaseScheme):
                 raise unknown_choice(
                     "covered: the component", component, [*_DERIVED, "a lower-case header name"]
                 )
+        left_out = [
+            name for name in ("method", "path") if f"@{name}" not in _included(self.covered)
+        ]
+        if not set(self.unsigned).issuperset(left_out):
+            raise ConfigurationError(
+                f"covered: leaves out {', '.join(left_out)}, which anyone could then change. "
+                f"If that is on purpose, add unsigned = {left_out}"
+            )
         for authority in self.authorities:
             if not _AUTHORITY.fullmatch(authority.lower()):
                 raise ConfigurationError(
@@ -118,7 +128,7 @@ class MessageSignatures(WireFormat):
             if value := request.headers.get(template.wire_name, b"").strip():
                 fields.update(template.read(value))
                 required.append(template.name.lower())
-        included = {*covered, *(inner for name in covered for inner in _DERIVED.get(name, ()))}
+        included = _included(covered)
         if missing := [name for name in required if name not in included]:
             raise _malformed(f"must cover {', '.join(missing)}")
         if "@authority" in included and _authority(request) not in self._authorities:
@@ -185,6 +195,10 @@ class MessageSignatures(WireFormat):
             {label: self.mac(self.key_bytes(secret), message, content)}
         )
         return added
+
+
+def _included(covered: Sequence[str]) -> set[str]:
+    return {*covered, *(inner for name in covered for inner in _DERIVED.get(name, ()))}
 
 
 def _malformed(problem: str) -> Refusal:

@@ -29,7 +29,7 @@ MAX_SIGNATURES = 8
 _FIELD = re.compile(r"\{([^{}]*)\}")
 _PARAMETER = r"[\w-]+=(?:\{\w+\}|[^{},\s]+)"
 _PARAMETER_LIST = re.compile(rf"(?:(?P<word>[\w-]+) )?(?P<list>{_PARAMETER}(?:, ?{_PARAMETER})+)")
-_HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _REASONS = {"timestamp": "bad_timestamp", "idempotency_key": "malformed_request"}
 
 
@@ -61,7 +61,7 @@ class HeaderTemplate:
 
     def _check(self, literals: list[str]) -> None:
         where = f"headers: {self.name}"
-        if not _HEADER_NAME.fullmatch(self.name):
+        if not HEADER_NAME.fullmatch(self.name):
             raise ConfigurationError(f"{where}: is not a header name")
         if not self.fields:
             raise ConfigurationError(f"{where}: names no field, such as {{signature}}")
