@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from fastapi import FastAPI
 
-from signgate import Key, KeyManager, SignatureMiddleware
+from signgate import Key, KeyManager, SignatureMiddleware, preset
 from signgate.admin import management_router
 from tests.support.calls import Call, eventually, send_to, signed
 
@@ -31,11 +31,13 @@ ALWAYS_SENT = {
 
 
 class Portal:
-    def __init__(self, scheme="fwallet", **options):
+    def __init__(self, scheme="fwallet", routes=None, **options):
         self.scheme = scheme
         self.keys = KeyManager(**STORE)
         self.app = FastAPI()
-        self.app.add_middleware(SignatureMiddleware, scheme=scheme, request_log=True, **STORE)
+        self.app.add_middleware(
+            SignatureMiddleware, scheme=scheme, scheme_routes=routes, request_log=True, **STORE
+        )
         self.app.include_router(management_router(**options), prefix="/v1/developer")
 
     async def mint(self, **fields):
@@ -155,7 +157,7 @@ async def test_no_caller_mints_or_edits_its_way_up(portal):
         {"rate_limit": None},
         {"rate_limit": "100/second"},
         {"metadata": {}},
-        {"scheme": "fluxa"},
+        {"scheme": preset("fwallet").replace(name="other")},
     ],
 )
 async def test_no_caller_takes_over_a_stronger_key(portal, stronger):
@@ -240,3 +242,32 @@ async def test_request_logs_are_filtered_paged_and_private(portal):
         False,
     )
     assert (await portal.call(admin, "GET /request-logs?cursor=x")).code == "MALFORMED_REQUEST"
+
+
+@pytest.mark.parametrize("mode", ["hmac", "secret"])
+async def test_a_rotated_out_secret_cannot_take_the_key_back(portal, mode):
+    old = await portal.mint(mode=mode)
+    new = await portal.keys.rotate(old.id)
+    assert (await portal.call(old, "GET /api-keys")).status == 200
+    for line in ("POST /api-keys", f"POST /api-keys/{old.id}/rotate"):
+        assert (await portal.call(old, line, {})).status == 403
+    assert (await portal.call(new, "POST /api-keys", {})).status == 201
+
+
+async def test_the_servers_webhook_keys_are_out_of_reach():
+    portal = Portal(routes={"/hooks": "stripe"})
+    admin, hook = await portal.mint(), await portal.mint(scheme="stripe")
+    assert (await portal.call(admin, f"POST /api-keys/{hook.id}/revoke")).status == 404
+
+
+async def test_bad_input_is_refused_in_the_schemes_body(portal):
+    admin = await portal.mint()
+    unreadable = signed(
+        "fwallet", "POST", "/v1/developer/api-keys", b"\xff", ALWAYS_SENT, key=admin
+    )
+    answers = [
+        await send_to(portal.app, unreadable),
+        await portal.call(admin, "POST /api-keys", {"expiresAt": "2020-01-01T00:00:00Z"}),
+        await portal.call(admin, "GET /request-logs?cursor=0-0_0-0"),
+    ]
+    assert [answer.code for answer in answers] == ["MALFORMED_REQUEST"] * 3

@@ -112,6 +112,10 @@ def test_in_chromium(console):
         assert send(signed("fulkruma", key=key)).code == "ip_not_allowed"
         page.get_by_role("button", name="Rotate").click()
         assert page.locator("#secret").input_value() not in ("", key.secret)
+        page.get_by_role("button", name="Replace").click()
+        expect(page.get_by_role("status")).to_contain_text("no longer verifies")
+        assert send(signed("fulkruma", key=key)).code == "invalid_signature"
+        key = Key(key.id, page.locator("#secret").input_value())
         page.get_by_role("button", name="Revoke").click()
         expect(page.get_by_role("status")).to_contain_text("Revoked")
         assert "revoked" in send(signed("fulkruma", key=key)).message

@@ -19,6 +19,9 @@ FORMS = {
     "utf-16 with no mark": CSV.encode("utf-16-le"),
     "semicolons": SEMICOLONS.encode(),
     "title": f"Partner keys, March\n\n{CSV}".encode(),
+    "a repeated header": CSV.replace("\nk2", "\nID,SECRET,Account ID,Scopes\nk2").encode(),
+    "json with paging": json.dumps({"data": ROWS, "meta": {"page": [1]}}).encode(),
+    "json lines with a title": "\n".join(["Partner keys", *map(json.dumps, ROWS)]).encode(),
     "separator hint": f"sep=;\r\n{SEMICOLONS}".encode(),
     "json": json.dumps(ROWS, indent=2).encode(),
     "wrapped json": json.dumps({"keys": ROWS}).encode("utf-16"),
@@ -51,6 +54,19 @@ def test_files_as_people_save_them(cli, form):
         ("id,secret,allowed_ips\nk1,s,hunter2\n", ["line 2: allowed_ips"]),
         ("id,secret,alowed_ips\nk1,hunter2,1.2.3.4\n", ["line 1: 'alowed_ips' is unknown"]),
         ("id,secret\nk1,1.23457E+19\n", ["line 2: secret: a spreadsheet"]),
+        (
+            "id,secret\nk1,NULL\nk2,sk_****1f\nk3,[REDACTED]\nk4,#NAME?\nk5,1E+15\n",
+            [
+                "2: secret: holds a placeholder",
+                "3: secret: is masked",
+                "4: secret: is masked",
+                "5: secret: a spreadsheet",
+                "6: secret: a spreadsheet",
+            ],
+        ),
+        ("id,secret,expires\nk1,hunter2,47484\n", ["line 2: expires_at: is too small"]),
+        ("id,secret,scheme\nk1,s,hunter2\n", ["line 2: scheme: is neither a preset"]),
+        ("id,secret,scheme,mode\nk1,hunter2,Ripllo,secret\n", ["ripllo has no bearer keys"]),
         ('id,secret\nk1,"hunter2\n', ["line 2: a quote"]),
         ("k1,hunter2\n", ["columns id and secret"]),
         (
@@ -78,3 +94,10 @@ def test_options_for_awkward_files(cli):
     assert stored() == []
     cli(*arguments)
     assert stored() == [("k1", "é", None, ())]
+    assert "already exists: k1" in cli(*arguments, "--dry-run").output
+
+
+def test_unix_seconds_are_not_taken_for_a_date(cli):
+    Path("keys").write_text("id,secret,expires\nk1,s,2001011200\nk2,s,20300131\n")
+    rows = json.loads(cli("keys", "import", "keys", "--json").output)
+    assert [row["expires_at"][:10] for row in rows] == ["2033-05-29", "2030-01-31"]

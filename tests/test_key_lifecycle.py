@@ -228,3 +228,37 @@ def test_export_and_restore_move_keys_from_sqlite_to_redis(cli, own_redis):
         "not a complete"
         in cli("keys", "restore", "-", input=Path("keys.sealed").read_text()[:-9]).output
     )
+
+
+async def test_a_restore_carries_a_revocation_over():
+    source, target = (
+        KeyManager(store_url=f"sqlite:///{name}.db", master_key="22" * 32) for name in "ab"
+    )
+    issued = await source.create(scheme="fluxa")
+    assert await target.restore(await source.export()) == 1
+    await source.revoke(issued.id)
+    assert await target.restore(await source.export()) == 0
+    assert (await target.get(issued.id)).status == "revoked"
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("--expires=2020-01-01", "is in the past"),
+        ("--expires=90", "too small"),
+        ("--require-actor", "has no actor headers"),
+    ],
+)
+def test_a_key_that_could_never_work_is_not_minted(cli, option, cause):
+    assert cause in cli("keys", "create", "--scheme=ripllo", option).output
+    assert "would be lost" in cli("keys", "create", "--scheme=ripllo", store_url="memory://").output
+
+
+def test_lists_on_the_command_line(cli):
+    created = json.loads(cli("keys", "create", "--scheme=fluxa", "--scope=a,b", "--json").output)
+    assert created["scopes"] == ["a", "b"]
+    asyncio.run(KeyManager().edit(created["id"], allowed_accounts=[]))
+    shown = dict(
+        line.split(maxsplit=1) for line in cli("keys", "show", created["id"]).output.splitlines()
+    )
+    assert (shown["allowed_ips"], shown["allowed_accounts"]) == ("any", "none")

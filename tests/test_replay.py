@@ -99,7 +99,7 @@ async def test_a_request_refused_for_an_unsigned_header_is_spent(store):
     partner = replace(KEY, scopes=["ripllo:platform:admin"], allowed_accounts=["acc_2"])
     api = Guarded("ripllo", keys=[partner], **store)
     call = api.sign("POST", headers={"Idempotency-Key": "a"}, on_behalf_of="acc_gone")
-    assert (await api.send(call)).status == 403
+    assert [(await api.send(call)).status for _ in range(2)] == [403, 403]
     assert (await api.send(call.with_header("X-Ripllo-On-Behalf-Of", "acc_2"))).status == 401
     assert api.runs == []
 

@@ -137,6 +137,8 @@ def test_doctor_on_cluster_sqlite_and_nothing(cli, cluster):
         findings(cli, store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}")["eviction"][0]
         == "ok"
     )
+    assert "holds no keys" in findings(cli)["keys"][1]
+    cli("keys", "create", "--scheme=fluxa")
     assert {level for level, _ in findings(cli).values()} == {"ok"}
     assert findings(cli, window="soon")["settings"][0] == "error"
     level, message = findings(cli, store_url=f"redis://:hunter2@127.0.0.1:{free_port()}")["store"]

@@ -4,7 +4,7 @@ import pytest
 from fastapi import APIRouter, Depends, FastAPI
 from starlette.testclient import TestClient
 
-from signgate import SignatureMiddleware
+from signgate import SignatureMiddleware, preset
 from signgate.fastapi import Auth, document_security, get_auth, require_scopes, require_signature
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.testing import Clock, make_context, make_key, signing_client
@@ -97,3 +97,26 @@ def test_openapi_for_a_wrapped_app_and_a_defined_scheme():
     operation = app.openapi()["paths"]["/health"]["get"]
     assert operation["security"] == [{"ledger.Authorization": []}]
     assert operation["responses"]["401"]["content"]["application/json"]["example"]["ok"] is False
+
+
+def test_like_requests_are_no_replays_and_no_master_key_is_needed():
+    app = make_app(scheme="vaults", store_url="redis://127.0.0.1:1")
+    with signing_client(app, scopes=["write"], scheme=preset("vaults")) as client:
+        assert [client.post("/v1/pay/1").status_code for _ in range(5)] == [200] * 5
+
+
+def test_openapi_for_a_mounted_app():
+    outer, inner = FastAPI(), make_app()
+    outer.mount("/api", inner)
+    document_security(
+        inner, SignatureMiddleware(outer, scheme="fluxa", exempt=["/health", "/api/signed"])
+    )
+    paths = inner.openapi()["paths"]
+    assert ["security" in paths[one]["get"] for one in ("/health", "/signed")] == [True, False]
+
+
+def test_a_signing_client_finds_the_middleware_of_a_mounted_app():
+    outer = FastAPI()
+    outer.mount("/api", make_app(scheme="fluxa"))
+    with signing_client(outer, scopes=["write"]) as client:
+        assert client.post("/api/v1/pay/1").json() == "acc_test"

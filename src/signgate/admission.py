@@ -119,9 +119,9 @@ class Admissions:
                 (b"x-ratelimit-limit", b"%d" % rate.limit),
                 (b"x-ratelimit-remaining", b"%d" % verdict.remaining),
             )
+        if refusal:
+            raise refusal
         if outcome is _ADMITTED:
-            if refusal:
-                raise refusal
             exchange.claim = claim
         elif outcome is Outcome.RECORDED:
             exchange.recorded_response = verdict.response

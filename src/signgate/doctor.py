@@ -66,6 +66,9 @@ async def _review_master_key(storage: Storage) -> Finding:
     if outdated:
         advice = f"{outdated} of {total} keys use an older master key. Run: signgate keys reseal"
         return Finding("warning", "master key", advice)
+    if not total:
+        advice = "The store holds no keys. Unless the app passes keys=, check SIGNGATE_STORE_URL."
+        return Finding("warning", "keys", advice)
     path = master_key_path(storage.database) if storage.database else None
     if path and path.exists() and path.stat().st_mode & 0o077:
         return Finding("warning", "master key", f"Other users can read it. Run: chmod 600 {path}")

@@ -12,6 +12,7 @@ from signgate.scheme_files import SchemeLike, resolve_scheme
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.presets import PRESET_NAMES, preset
 from signgate.schemes.rfc9421 import Rfc9421
+from signgate.settings import named_schemes
 from signgate.storage import Storage
 from signgate.stores.base import KeyQuery
 
@@ -74,9 +75,8 @@ async def explain_stored(
 ) -> Explanation:
     """Explain a request with the stored key that it names, under that key's own scheme."""
     settings, keys = storage.settings, KeyManager._using(storage, "explain")
-    routed = [one for schemes in settings.scheme_routes.values() for one in schemes]
-    names = [only] if only else [*settings.scheme, *routed] or list(PRESET_NAMES)
-    schemes = [resolve_scheme(one) for one in names]
+    configured = [resolve_scheme(only)] if only else named_schemes(settings)
+    schemes = configured or [preset(name) for name in PRESET_NAMES]
     prefixes = [*prefixes, settings.path_prefix] if settings.path_prefix else prefixes
     seen = [one for one in schemes if one._format.recognizes(capture.request)] or schemes[:1]
     explanations = []

@@ -8,11 +8,15 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from signgate.errors import ConfigurationError
 from signgate.keys import FIELD_NAMES, SECRET_FIELDS, Key
+from signgate.scheme_files import check_fit
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.presets import PRESET_NAMES, preset
 
 Row = tuple[int, Any]
 
@@ -32,21 +36,30 @@ _COLUMNS = {name.replace("_", ""): name for name in FIELD_NAMES} | {
     "authmode": "mode",
     "expires": "expires_at",
 }
-_SPREADSHEET_NUMBER = re.compile(r"\d[.,]\d+E\+\d+")
-_FORMULA_TEXT = re.compile(r'="(.*)"')
+_SPREADSHEET_DAMAGE = re.compile(r'\d(?:[.,]\d+)?E\+\d+|=".*"|#[A-Z/0]+[?!]')
+_PLACEHOLDERS = ("null", "none", "nil", "n/a", "na", "nan", "#n/a", "\\n", "undefined")
+_MASK = re.compile(r".*(?:\*{3}|•{3}|…|\.{3}).*|x{6,}|-+|\W?(?:redacted|hidden|masked)\W?", re.I)
+# After any title lines, which hold nothing that a header or a row of CSV would.
+_JSON_START = re.compile(r'(?:[^\n{\[,;\t|]*\n){0,20}\s*(?=\{\s*["}]|\[\s*[{\]])')
+_WRAPPER_END = r'(?s)\]\s*(?:,\s*"(?:meta|pagination)"\s*:.*)?\}\s*'
 
 
 def read_keys(
-    text: str, *, scheme: str | None = None, ignore: frozenset[str] = frozenset()
+    text: str,
+    *,
+    scheme: str | None = None,
+    own_schemes: Iterable[BaseScheme] = (),
+    ignore: frozenset[str] = frozenset(),
 ) -> list[Key]:
     """Every key in the text, or one error that lists what is wrong. `ignore` names columns."""
     ignored = {_plain(name) for name in ignore}
-    is_json = re.match(r'\s*(\{\s*["}]|\[\s*[{\]])', text) is not None
+    schemes = {one.name: one for one in (*map(preset, PRESET_NAMES), *own_schemes)}
+    json_start = _JSON_START.match(text)
     keys: dict[str, tuple[int, Key]] = {}
     errors = []
-    for line, row in _json_rows(text) if is_json else _csv_rows(text, ignored):
+    for line, row in _json_rows(text, json_start.end()) if json_start else _csv_rows(text, ignored):
         try:
-            key = _key(row, scheme, ignored)
+            key = _bound(_key(row, scheme, ignored), schemes)
             if key.id in keys:
                 raise ConfigurationError(f"id: the same as on line {keys[key.id][0]}")
             keys[key.id] = line, key
@@ -64,12 +77,12 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def _json_rows(text: str) -> Iterator[Row]:
+def _json_rows(text: str, start: int) -> Iterator[Row]:
     """Objects in an array, in `{"keys": [...]}` or `{"data": [...]}`, or one after another."""
     decoder = json.JSONDecoder(object_pairs_hook=_object)
-    opening = re.match(r'\s*(\{\s*"(?:keys|data)"\s*:\s*)?\[', text)
-    position = opening.end() if opening else 0
-    ending = re.compile(r"\]\s*\}\s*" if opening and opening[1] else r"\]\s*" if opening else "")
+    opening = re.compile(r'(\{\s*"(?:keys|data)"\s*:\s*)?\[').match(text, start)
+    position = opening.end() if opening else start
+    ending = re.compile(_WRAPPER_END if opening and opening[1] else r"\]\s*" if opening else "")
     line, counted = 1, 0
     while True:
         position = _skip(text, position)
@@ -112,7 +125,9 @@ def _csv_rows(text: str, ignored: set[str]) -> Iterator[Row]:
     line = start + 2
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells) and cells != header:
+            if any(cell.strip() for cell in cells) and [*map(_plain, cells)] != [
+                *map(_plain, header)
+            ]:
                 yield line, _named_cells(header, cells)
             line = start + 2 + reader.line_num
     except csv.Error:
@@ -174,14 +189,29 @@ def _key(row: Any, scheme: str | None, ignored: set[str]) -> Key:
     return Key(**{"scheme": scheme, **fields})
 
 
+def _bound(key: Key, schemes: Mapping[str, BaseScheme]) -> Key:
+    if key.scheme is None:
+        return key
+    scheme = schemes.get(key.scheme) or schemes.get(key.scheme.lower())
+    if scheme is None:
+        raise ConfigurationError(
+            "scheme: is neither a preset nor one named by --scheme or the settings. "
+            f"Choices: {', '.join(schemes)}"
+        )
+    check_fit(key, scheme)
+    return key if key.scheme == scheme.name else replace(key, scheme=scheme.name)
+
+
 def _from_text(name: str, text: str) -> Any:
     if not text.strip():
         return None
-    if name in ("id", "account_id", *SECRET_FIELDS) and (
-        _SPREADSHEET_NUMBER.fullmatch(text) or _FORMULA_TEXT.fullmatch(text)
-    ):
+    if name in ("id", "account_id", *SECRET_FIELDS) and _SPREADSHEET_DAMAGE.fullmatch(text):
         raise ConfigurationError(f"{name}: a spreadsheet has rewritten it; export it as plain text")
+    if text.strip().lower() in _PLACEHOLDERS and name != "name":
+        raise ConfigurationError(f"{name}: holds a placeholder; leave it empty for no value")
     if name in SECRET_FIELDS:
+        if _MASK.fullmatch(text):
+            raise ConfigurationError(f"{name}: is masked or cut short; export the secret itself")
         if text != text.strip() or not text.isprintable() or "\ufffd" in text:
             raise ConfigurationError(
                 f"{name}: has whitespace at one end, or an invisible or damaged character. Remove "
@@ -189,8 +219,6 @@ def _from_text(name: str, text: str) -> Any:
             )
         return text
     text = text.strip()
-    if text.lower() in ("null", "none", "n/a", "na", "nan", "#n/a", "\\n") and name != "name":
-        raise ConfigurationError(f"{name}: holds a placeholder; leave it empty for no value")
     if name == "metadata" or (name in _LISTS and text.startswith("[")):
         try:
             return json.loads(text)

@@ -1,5 +1,6 @@
 """The lifecycle of stored keys."""
 
+import asyncio
 import base64
 import dataclasses
 import getpass
@@ -16,9 +17,9 @@ from signgate.errors import (
     KeyNotFoundError,
     unknown_choice,
 )
-from signgate.keys import FIELD_NAMES, Key, secret_hashes
+from signgate.keys import FIELD_NAMES, Key, has_passed, secret_hashes
 from signgate.moments import to_iso
-from signgate.scheme_files import SchemeLike, resolve_scheme
+from signgate.scheme_files import SchemeLike, check_fit, resolve_scheme
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.presets import PRESET_NAMES, preset
 from signgate.sealing import Sealer
@@ -82,8 +83,6 @@ class KeyManager:
         """Mint a key with the scheme's prefixes. `fields` are those of `Key`."""
         _check_names(fields, _CREATABLE)
         resolved = resolve_scheme(scheme)
-        if fields.get("mode") == "secret" and "bearer" not in resolved._format.header_names:
-            raise ConfigurationError(f"mode: the scheme {resolved.name} has no bearer keys")
         fields["environment"] = fields.get("environment") or "live"
         prefix = resolved.key_prefix.replace("{environment}", str(fields["environment"]))
         suffix = secrets.token_hex(10)
@@ -95,6 +94,9 @@ class KeyManager:
             created_at=self._storage.clock(),
             **fields,
         )
+        check_fit(key, resolved)
+        if has_passed(key.expires_at, self._storage.clock()):
+            raise ConfigurationError("expires_at: is in the past")
         await self._add([key], "create")
         return IssuedKey(key, secret)
 
@@ -157,15 +159,30 @@ class KeyManager:
     async def restore(self, exported: bytes) -> int:
         """Add the exported keys that this store lacks, and return how many.
 
-        A key that is already here stays as it is, so an old export cannot undo a revocation.
+        A key that is already here stays as it is, unless the export has it revoked. So neither an
+        old export nor an old store undoes a revocation.
         """
-        missing = [
-            stored
-            for stored in _read_export(exported)
-            if not await self._storage.store.find_keys(KeyQuery(f"id:{stored.id}"))
-        ]
-        await self._add([self._open(stored) for stored in missing], "restore")
-        return len(missing)
+        keys = [self._open(stored) for stored in _read_export(exported)]
+        present = set(await self._taken_ids(keys))
+        await self._add([key for key in keys if key.id not in present], "restore")
+        for key in keys:
+            if key.id in present and key.status == "revoked":
+                await self.revoke(key.id)
+        return len(keys) - len(present)
+
+    async def _taken_ids(self, keys: Sequence[Key]) -> Sequence[str]:
+        find, taken = self._storage.store.find_keys, []
+        for start in range(0, len(keys), _PAGE):
+            page = [find(KeyQuery(f"id:{key.id}")) for key in keys[start : start + _PAGE]]
+            taken += [one.id for found in await asyncio.gather(*page) for one in found]
+        return taken
+
+    async def _refuse_taken_ids(self, keys: Sequence[Key]) -> None:
+        if taken := await self._taken_ids(keys):
+            more = f" and {len(taken) - 20} more" if len(taken) > 20 else ""
+            raise KeyConflictError(
+                f"nothing was stored, since this already exists: {', '.join(taken[:20])}{more}"
+            )
 
     async def _rotate(
         self, key_id: str, grace: float, scheme: SchemeLike | None, check: Callable[[Key], None]
@@ -233,9 +250,7 @@ class KeyManager:
         sealer = await self._sealer_for_new_keys()
         writes = [KeyWrite(key.id, sealer.seal(key), _labels(key)) for key in keys]
         if not await self._write(writes, [self._trail_line(action, key, []) for key in keys]):
-            for key in keys:
-                if await self._storage.store.find_keys(KeyQuery(f"id:{key.id}")):
-                    raise KeyConflictError(f"key {key.id} already exists; nothing was stored")
+            await self._refuse_taken_ids(keys)
             raise KeyConflictError("the keys changed meanwhile; nothing was stored")
 
     async def _sealer_for_new_keys(self) -> Sealer:

@@ -1,7 +1,6 @@
 """ASGI in and out."""
 
 import asyncio
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Unpack
@@ -140,18 +139,3 @@ async def _answer_from_record(exchange: Exchange, responder: Responder, record: 
         await _turn_away(exchange, responder, refusal)
     else:
         await responder.respond(status, [*headers, (b"idempotent-replayed", b"true")], body)
-
-
-def find_middleware(app: object) -> Iterator[SignatureMiddleware]:
-    """Each signgate middleware in or around an app, outermost first."""
-    seen: set[int] = set()
-    layers = [app]
-    while layers:
-        layer = layers.pop(0)
-        if layer is None or id(layer) in seen:
-            continue
-        seen.add(id(layer))
-        if isinstance(layer, SignatureMiddleware):
-            yield layer
-        layers += [getattr(layer, name, None) for name in ("middleware_stack", "app")]
-        layers += getattr(layer, "routes", None) or []

@@ -5,6 +5,7 @@ from datetime import UTC, date, datetime
 
 from signgate.errors import ConfigurationError
 
+_YEAR_1973 = 100_000_000
 _YEAR_9999 = 253_402_300_799
 
 
@@ -15,7 +16,7 @@ def to_iso(seconds: float, timespec: str = "seconds") -> str:
 def to_seconds(field: str, value: object) -> float:
     """Read Unix seconds, a datetime or ISO 8601 text. A bare date means midnight UTC."""
     if isinstance(value, str):
-        value = _from_text(value.strip())
+        value = _from_text(field, value.strip())
     if isinstance(value, datetime):
         if value.tzinfo is None:
             raise ConfigurationError(f"{field}: the time has no zone; add one, such as Z for UTC")
@@ -31,8 +32,12 @@ def to_seconds(field: str, value: object) -> float:
     return float(value)
 
 
-def _from_text(text: str) -> date | float | None:
-    for parse in (date.fromisoformat, datetime.fromisoformat, float):
+def _from_text(field: str, text: str) -> date | float | None:
+    # A date has 8 digits. Python 3.11 would also read 10 as one, ignoring the last two.
+    is_number = text.replace(".", "", 1).isdecimal() and len(text) != 8
+    if is_number and float(text) < _YEAR_1973:
+        raise ConfigurationError(f"{field}: is too small for Unix seconds; write a date")
+    for parse in (float,) if is_number else (date.fromisoformat, datetime.fromisoformat):
         try:
             return parse(text)
         except ValueError:

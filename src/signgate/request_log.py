@@ -14,7 +14,7 @@ from signgate.storage import Storage
 REQUEST_STREAMS = ("authenticated", "refused")
 
 _PAGE = 500
-_POSITION = re.compile(r"(?:\d{1,15}(?:-\d{1,15})?)?", re.ASCII)
+_POSITION = re.compile(r"(?:[1-9]\d{0,14}(?:-\d{1,15})?)?", re.ASCII)
 
 
 class Entry(NamedTuple):

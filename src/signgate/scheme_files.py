@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from signgate.errors import ConfigurationError
+from signgate.keys import Key
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.definition import Scheme
 from signgate.schemes.presets import preset
@@ -41,3 +42,14 @@ def _from_table(table: dict[str, Any]) -> BaseScheme:
         if name not in table:
             raise ConfigurationError(f"{name}: is required, unless the file extends a preset")
     return Scheme(**table)
+
+
+def check_fit(key: Key, scheme: BaseScheme) -> None:
+    """Refuse a key with which no request could ever pass under this scheme."""
+    wire = scheme._format
+    if key.mode == "secret" and "bearer" not in wire.header_names:
+        raise ConfigurationError(f"mode: the scheme {scheme.name} has no bearer keys")
+    if key.require_actor and not wire.header_names.keys() >= {"actor_type", "actor_id"}:
+        raise ConfigurationError(f"require_actor: the scheme {scheme.name} has no actor headers")
+    if key.mode == "hmac":
+        wire.key_bytes(key.secret)

@@ -17,8 +17,8 @@ from signgate.keys import Key, KeySource
 from signgate.network import parse_networks
 from signgate.rates import parse_rate
 from signgate.routes import Routes
-from signgate.scheme_files import SchemeLike
-from signgate.schemes.base import Replay, Window
+from signgate.scheme_files import SchemeLike, resolve_scheme
+from signgate.schemes.base import BaseScheme, Replay, Window
 from signgate.sealing import decode_master_key
 from signgate.textfiles import decode_text, detect_encoding
 
@@ -175,6 +175,11 @@ def settings_from(options: Mapping[str, Any], valid: Iterable[str]) -> Settings:
         return Settings(**plain)
     inherited = {name: getattr(base, name) for name in Settings.model_fields}
     return Settings(**inherited | plain) if plain else base
+
+
+def named_schemes(settings: Settings) -> list[BaseScheme]:
+    routed = [one for schemes in settings.scheme_routes.values() for one in schemes]
+    return [resolve_scheme(one) for one in (*settings.scheme, *routed)]
 
 
 def clock_from(options: Mapping[str, Any]) -> Callable[[], float]:

@@ -2,12 +2,14 @@
 
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from starlette import testclient
+from starlette.middleware import Middleware
 from starlette.types import ASGIApp
 
 from signgate.context import AuthContext
@@ -15,7 +17,8 @@ from signgate.errors import ConfigurationError, unknown_choice
 from signgate.gate import Gate
 from signgate.key_manager import KeyManager
 from signgate.keys import Key
-from signgate.middleware import SignatureMiddleware, find_middleware
+from signgate.middleware import SignatureMiddleware
+from signgate.scheme_files import SchemeLike, resolve_scheme
 from signgate.settings import Options, settings_from
 from signgate.signer import Signer
 
@@ -72,7 +75,7 @@ def signing_client(
     *,
     scopes: Sequence[str] = (),
     key: Key | None = None,
-    scheme: str | None = None,
+    scheme: SchemeLike | None = None,
     on_behalf_of: str | None = None,
     clock: Clock | None = None,
     **client_options: Any,
@@ -80,22 +83,27 @@ def signing_client(
     """A client for an app as it is configured for production, with no store to start.
 
     Inside the block, each of the app's SignatureMiddleware uses an empty store in memory that
-    holds one throw-away key. Every check still runs. `scheme` picks one of several by name.
+    holds one throw-away key. Every check still runs. `scheme` picks one of several.
     """
-    if getattr(app, "middleware_stack", True) is None:
-        app.middleware_stack = app.build_middleware_stack()  # type: ignore[attr-defined]
-    found = list(find_middleware(app))
-    if not found:
-        raise ConfigurationError("signing_client: this app has no SignatureMiddleware")
+    if key is not None and key.mode != "hmac":
+        raise ConfigurationError("key: a bearer key cannot sign. Send its token with a TestClient")
     with ExitStack() as stack:
+        for layer in _layers(app):
+            if getattr(layer, "middleware_stack", True) is None:
+                stack.enter_context(_built_without_a_store(layer))
+        found = [one for one in _layers(app) if isinstance(one, SignatureMiddleware)]
+        if not found:
+            raise ConfigurationError("signing_client: this app has no SignatureMiddleware")
         gates = [stack.enter_context(_in_memory(one, clock)) for one in found]
         schemes = {n: one for gate in reversed(gates) for n, one in gate.schemes.by_name.items()}
-        name = scheme or (key and key.scheme) or gates[0].schemes.default[0].name
+        if scheme is not None and scheme not in schemes:
+            scheme = resolve_scheme(scheme).name
+        name = str(scheme or (key and key.scheme) or gates[0].schemes.default[0].name)
         if name not in schemes:
             raise unknown_choice("scheme", name, schemes)
         key = key or make_key(environment=gates[0].settings.environment)
         key = replace(key, scheme=name, scopes=[*key.scopes, *make_key(scopes=scopes).scopes])
-        signer = Signer(
+        signer = _UnrepeatingSigner(
             schemes[name],
             key_id=key.id,
             secret=key.secret,
@@ -108,6 +116,56 @@ def signing_client(
         for gate in gates if client.portal else ():
             client.portal.call(KeyManager._using(gate.storage, "test").add, [key])  # type: ignore[union-attr]
         yield client
+
+
+def _layers(app: object) -> Iterator[object]:
+    """The app and everything in it, outermost first."""
+    seen: dict[int, object] = {}
+    waiting = [app]
+    while waiting:
+        layer = waiting.pop(0)
+        if layer is None or id(layer) in seen:
+            continue
+        seen[id(layer)] = layer
+        yield layer
+        waiting += [getattr(layer, name, None) for name in ("middleware_stack", "app")]
+        waiting += getattr(layer, "routes", None) or []
+
+
+class _UnrepeatingSigner(Signer):
+    """A test makes like requests within a second. Each is dated a second after the one before."""
+
+    @cached_property
+    def _made(self) -> set[tuple[str, ...]]:
+        return set()
+
+    def sign(
+        self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
+    ) -> dict[str, str]:
+        now = self._clock()
+        for ahead in range(max(int(self._scheme.window), 1)):
+            added = self._sign_at(now + ahead, method, url, body, headers)
+            if (made := tuple(added.values())) not in self._made:
+                break
+        self._made.add(made)
+        return added
+
+
+@contextmanager
+def _built_without_a_store(app: Any) -> Iterator[None]:
+    """Production's store may need a master key that the tests do not have."""
+    declared, in_memory = app.user_middleware, {"store_url": "memory://", "redis_client": None}
+    app.user_middleware = [
+        Middleware(one.cls, **{**one.kwargs, **in_memory})
+        if one.cls is SignatureMiddleware
+        else one
+        for one in declared
+    ]
+    try:
+        app.middleware_stack = app.build_middleware_stack()
+        yield
+    finally:
+        app.user_middleware, app.middleware_stack = declared, None
 
 
 @contextmanager

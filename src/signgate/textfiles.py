@@ -35,3 +35,5 @@ def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
             f"{source}: line {line} is not {encoding.removesuffix('-sig').upper()} text; "
             "save the file as UTF-8"
         ) from None
+    except UnicodeError:
+        raise ConfigurationError(f"{source}: is not {encoding} text") from None

@@ -38,7 +38,13 @@ class Caller:
         return fields | {"account_id": self.auth.account_id}
 
     def can_see(self, key: Key) -> bool:
-        return key.account_id == self.auth.account_id and key.environment == self.key.environment
+        scheme = self.exchange.gate.schemes.by_name.get(key.scheme or "")
+        is_the_servers_webhook_key = scheme is not None and not scheme._format.has_key_id
+        return (
+            key.account_id == self.auth.account_id
+            and key.environment == self.key.environment
+            and not is_the_servers_webhook_key
+        )
 
     def check_visible(self, key: Key) -> None:
         if not self.can_see(key):

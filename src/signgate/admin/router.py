@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
+from starlette.exceptions import HTTPException
 
 from signgate.admin.authority import Caller
 from signgate.admin.models import (
@@ -28,6 +29,7 @@ from signgate.errors import (
 from signgate.exchange import SCOPE_KEY, Exchange
 from signgate.fastapi.dependencies import Auth, refuse, require_scopes
 from signgate.keys import Key
+from signgate.proof import used_previous_secret
 from signgate.request_log import read_requests
 
 
@@ -44,6 +46,10 @@ class _Route(APIRoute):
                 first = error.errors()[0]
                 where = ".".join(map(str, first["loc"]))[:200]
                 refusal = Refusal("malformed_request", f"{where}: {first['msg']}")
+            except HTTPException as error:
+                if error.status_code != 400:
+                    raise
+                refusal = Refusal("malformed_request", "The body is not JSON that can be read.")
             except Refusal as error:
                 refusal = error
             except ConfigurationError as error:
@@ -70,6 +76,11 @@ async def _caller(request: Request, auth: Auth) -> Caller:
         )
     if auth.account_id is None:
         raise Refusal("no_account", "This API key has no account whose keys it could manage.")
+    if request.method != "GET" and used_previous_secret(exchange, exchange.key):
+        # Or whoever holds a leaked secret could outlive the rotation that was meant to end it.
+        raise Refusal(
+            "insufficient_scope", "A secret that has been rotated out cannot change keys."
+        )
     return Caller(exchange, auth, exchange.key)
 
 

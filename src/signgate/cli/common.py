@@ -54,7 +54,12 @@ def with_storage(work: Callable[[Storage], Awaitable[T]]) -> T:
 
 
 def with_keys(work: Callable[[KeyManager], Awaitable[T]]) -> T:
-    return with_storage(lambda storage: work(KeyManager._using(storage, system_actor("cli"))))
+    def with_manager(storage: Storage) -> Awaitable[T]:
+        if storage.settings.store_url.get_secret_value().strip().startswith("memory:"):
+            raise ConfigurationError("store_url: memory:// would be lost when this command ends")
+        return work(KeyManager._using(storage, system_actor("cli")))
+
+    return with_storage(with_manager)
 
 
 def one_scheme(given: str | None) -> BaseScheme:
@@ -115,4 +120,7 @@ def echo_record(record: Mapping[str, Any], as_json: bool) -> None:
         return
     width = max(map(len, record))
     for name, value in record.items():
-        click.echo(f"{name:<{width}}  {printable(value)}")
+        unlimited = name.startswith("allowed_") and not value
+        allows_none = name == "allowed_accounts" and value == ()
+        shown = "none" if allows_none else "any" if unlimited else printable(value)
+        click.echo(f"{name:<{width}}  {shown}")

@@ -25,7 +25,7 @@ from signgate.key_import import read_keys
 from signgate.key_manager import IssuedKey, KeyManager
 from signgate.keys import Key, describe
 from signgate.scheme_files import resolve_scheme
-from signgate.settings import Settings
+from signgate.settings import Settings, named_schemes
 from signgate.textfiles import decode_text
 
 _COLUMNS = (
@@ -77,6 +77,8 @@ def _field_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
     fields = {name: value for name, value in options.items() if value is not None and value != ()}
+    for name in fields.keys() & {"scopes", "allowed_ips", "allowed_origins", "allowed_accounts"}:
+        fields[name] = ",".join(fields[name]).split(",")
     if "expires_at" in fields:
         fields["expires_at"] = moment("--expires", fields["expires_at"], 1)
     if "metadata" in fields:
@@ -217,11 +219,11 @@ def import_keys(
     as_json: bool,
 ) -> None:
     """Import existing keys from CSV, JSON or JSON Lines: all of them, or none."""
-    bound = one_scheme(scheme).name if scheme or len(Settings().scheme) == 1 else None
+    own = named_schemes(settings := Settings()) + ([resolve_scheme(scheme)] if scheme else [])
+    bound = one_scheme(scheme).name if scheme or len(settings.scheme) == 1 else None
     text = decode_text(file.read(), getattr(file, "name", "the input"), encoding)
-    found = read_keys(text, scheme=bound, ignore=frozenset(ignore))
-    if not dry_run:
-        with_keys(lambda manager: manager.add(found))
+    found = read_keys(text, scheme=bound, own_schemes=own, ignore=frozenset(ignore))
+    with_keys(lambda manager: manager._refuse_taken_ids(found) if dry_run else manager.add(found))
     rows = [describe(key, time.time()) for key in found]
     if as_json:
         echo_json(rows)
@@ -249,7 +251,7 @@ def export(file: Path, as_json: bool) -> None:
 @click.argument("file", type=click.File("rb"))
 @json_option
 def restore(file: BinaryIO, as_json: bool) -> None:
-    """Add the exported keys that this store lacks. Keys already here stay as they are."""
+    """Add the exported keys that this store lacks. Of those already here, only revoke."""
     exported = file.read()
     _echo_count("Restored", with_keys(lambda manager: manager.restore(exported)), as_json)
 

@@ -19,8 +19,8 @@ from signgate.explain import explain_stored
 from signgate.key_manager import KeyManager, system_actor
 from signgate.keys import describe
 from signgate.request_log import read_requests
-from signgate.scheme_files import resolve_scheme
-from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.presets import PRESET_NAMES, preset
+from signgate.settings import named_schemes
 from signgate.storage import Storage
 
 _ASSETS = {"console.css": "text/css", "console.js": "text/javascript"}
@@ -33,9 +33,7 @@ class _Console:
     def __init__(self, storage: Storage) -> None:
         self._storage = storage
         self._keys = KeyManager._using(storage, system_actor("console"))
-        settings = storage.settings
-        routed = [one for schemes in settings.scheme_routes.values() for one in schemes]
-        schemes = map(resolve_scheme, (*settings.scheme, *routed) or PRESET_NAMES)
+        schemes = named_schemes(storage.settings) or map(preset, PRESET_NAMES)
         self._schemes = {scheme.name: scheme for scheme in schemes}
         environment = Environment(autoescape=True, undefined=StrictUndefined)
         self._template = environment.from_string(_asset("page.html"))
@@ -107,11 +105,12 @@ class _Console:
             case "allowlist":
                 await self._keys.edit(key_id, allowed_ips=_words(form.get("allowed_ips", "")))
                 return {"notice": f"Saved the allowlist of {key_id}."}
-            case "rotate":
+            case "rotate" | "replace" as action:
                 scheme = self._schemes.get((await self._keys.get(key_id)).scheme or "")
-                issued = await self._keys.rotate(key_id, scheme=scheme)
-                notice = f"Rotated {key_id}. Its old secret verifies for another 24 hours."
-                return {"issued": issued, "notice": notice}
+                grace = 86400 if action == "rotate" else 0
+                issued = await self._keys.rotate(key_id, grace=grace, scheme=scheme)
+                fate = "verifies for another 24 hours" if grace else "no longer verifies"
+                return {"issued": issued, "notice": f"Rotated {key_id}. Its old secret {fate}."}
             case "revoke":
                 await self._keys.revoke(key_id)
                 return {"notice": f"Revoked {key_id}."}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastapi import FastAPI, routing
+from starlette.routing import Mount
 
 from signgate.admission import READ_METHODS
 from signgate.errors import ConfigurationError, Refusal
@@ -52,7 +53,11 @@ def document_security(app: FastAPI, middleware: SignatureMiddleware | None = Non
     def openapi() -> dict[str, Any]:
         document = generate()
         if not documented or documented[0] is not document:
-            _document(document, app, middleware._gate.settings if middleware else _settings(app))
+            if middleware is None:
+                _document(document, app, _settings(app), "")
+            else:
+                mounted_at = _mount_path(middleware.app, app) or ""
+                _document(document, app, middleware._gate.settings, mounted_at)
             documented[:] = [document]
         return document
 
@@ -66,13 +71,26 @@ def _settings(app: FastAPI) -> Settings:
     raise ConfigurationError("document_security: add SignatureMiddleware, or pass middleware=")
 
 
-def _document(document: dict[str, Any], app: FastAPI, settings: Settings) -> None:
+def _mount_path(outer: Any, app: FastAPI) -> str | None:
+    """Where `app` is mounted below `outer`, which is what the middleware's patterns see."""
+    if outer is app:
+        return ""
+    if isinstance(outer, Mount):
+        below = _mount_path(outer.app, app)
+        return None if below is None else outer.path + below
+    inner = [outer.app] if hasattr(outer, "app") and not hasattr(outer, "routes") else []
+    paths = (_mount_path(one, app) for one in (*getattr(outer, "routes", ()), *inner))
+    return next((path for path in paths if path is not None), None)
+
+
+def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix: str) -> None:
     table = SchemeTable(settings)
     exempt = Routes("exempt", settings.exempt)
     key_required = Routes("require_idempotency_key", settings.require_idempotency_key)
     definitions = document.setdefault("components", {}).setdefault("securitySchemes", {})
     for path, method, calls in _operations(app):
         operation = document.get("paths", {}).get(path, {}).get(method.lower())
+        path = prefix + path
         if operation is None or exempt.match(method, path):
             continue
         scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
