@@ -4,7 +4,7 @@ BIN := .venv/bin
 EXTRAS := fastapi,uvicorn,console,httpx,httpx2,requests,metrics
 INSTALL := -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo serve test test-full test-oldest lint bench
+.PHONY: demo serve test test-full test-oldest lint fuzz bench
 
 demo: .venv/.demo
 	@$(BIN)/python examples/demo.py
@@ -33,6 +33,9 @@ lint: .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+fuzz: .venv/.fuzz
+	$(BIN)/python -m tests.fuzz -max_total_time=60 $(ARGS)
+
 # Needs wrk.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -46,6 +49,6 @@ bench: .venv/.bench
 	$(BIN)/python $(INSTALL) -e ".[fastapi,uvicorn]"
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.bench: .venv/.%: pyproject.toml .venv/.created
+.venv/.test .venv/.lint .venv/.fuzz .venv/.bench: .venv/.%: pyproject.toml .venv/.created
 	$(BIN)/python $(INSTALL) -e ".[$(EXTRAS)]" --group $*
 	@touch $@

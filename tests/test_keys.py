@@ -2,8 +2,11 @@
 
 import asyncio
 import dataclasses
+import gc
 import logging
+import os
 import sqlite3
+import sys
 from contextlib import closing
 
 import pytest
@@ -172,6 +175,26 @@ async def test_random_key_ids_cannot_fill_the_cache_or_push_out_a_key(monkeypatc
         await api.call(key=Key(f"random{number}", "s"))
     cache = api.app._gate._keys._cache
     assert (len(cache.hits), len(cache.misses)) == (1, 10)
+
+
+@pytest.mark.full
+@pytest.mark.timeout(900)
+async def test_a_million_random_key_ids_leave_memory_flat():
+    api = Guarded(keys=None, request_log=True, request_log_entries=1000)
+    call = api.sign()
+
+    async def blocks_after(thousands):
+        for _ in range(thousands * 4):
+            calls = [call.with_header("X-API-Key", os.urandom(16).hex()) for _ in range(250)]
+            assert {answer.status for answer in await asyncio.gather(*map(api.send, calls))} == {
+                401
+            }
+        await api.app.aclose()
+        gc.collect()
+        return sys.getallocatedblocks()
+
+    warm = await blocks_after(50)
+    assert await blocks_after(950) - warm < 10_000
 
 
 async def test_the_sql_example():

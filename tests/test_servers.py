@@ -80,11 +80,17 @@ async def test_websockets(server):
     assert denial.value.response.status_code in (401, 403)
 
 
-async def test_server_sent_events_see_the_disconnect(server):
+async def test_server_sent_events_idle_and_see_the_disconnect(server):
+    def processor_time():
+        return httpx.get(f"{server.url}/health").json()["cpu"]
+
     reader, writer = await asyncio.open_connection("127.0.0.1", server.port)
     writer.write(signed("fluxa", target="/events").raw())
-    for _ in range(3):
+    await reader.readuntil(b"tick")
+    before = processor_time()
+    for _ in range(20):
         await reader.readuntil(b"tick")
+    assert processor_time() - before < 0.5  # A busy loop would take the whole second.
     writer.close()
     assert await eventually(lambda: asyncio.sleep(0, "stream closed" in server.runs()))
 
