@@ -101,3 +101,9 @@ def test_unix_seconds_are_not_taken_for_a_date(cli):
     Path("keys").write_text("id,secret,expires\nk1,s,2001011200\nk2,s,20300131\n")
     rows = json.loads(cli("keys", "import", "keys", "--json").output)
     assert [row["expires_at"][:10] for row in rows] == ["2033-05-29", "2030-01-31"]
+
+
+def test_a_name_may_hold_a_no_break_space_or_an_emoji(cli):
+    name = "Till\xa01 \U0001f469\u200d\U0001f373"
+    Path("keys").write_bytes(f"id,secret,name\nk1,s,{name}\n".encode())
+    assert json.loads(cli("keys", "import", "keys", "--json").output)[0]["name"] == name

@@ -152,7 +152,7 @@ def _check(key: Key) -> None:
             raise ConfigurationError(f"{name}: must be one of {', '.join(choices)}")
     for name in ("account_id", "name", "scheme", "rate_limit"):
         text = getattr(key, name)
-        if text is not None and not (isinstance(text, str) and text.isprintable()):
+        if text is not None and not (isinstance(text, str) and _is_plain(name, text)):
             raise ConfigurationError(f"{name}: must be text with no control characters")
     for name in ("require_actor", "require_signing"):
         if not isinstance(getattr(key, name), bool):
@@ -163,6 +163,13 @@ def _check(key: Key) -> None:
         raise ConfigurationError('require_signing: a key in mode "secret" cannot sign requests')
     if key.previous_secret is not None and key.previous_secret_expires_at is None:
         raise ConfigurationError("previous_secret_expires_at: required with previous_secret")
+
+
+def _is_plain(name: str, text: str) -> bool:
+    # A label may hold a no-break space, or the joiner of an emoji, which are not "printable".
+    return (
+        re.sub("[\xa0\u202f\u3000\u200c\u200d]", "", text) if name == "name" else text
+    ).isprintable()
 
 
 def _secret(name: str, value: object, mode: str) -> str:
