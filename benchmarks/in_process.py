@@ -182,8 +182,9 @@ def refusals(rounds, folder):
             f"refusing {name}",
             figures,
             f"{refusing / accepting:.2f}x accepting",
-            "1x",
-            refusing < accepting,
+            "1x, no store call",
+            # The key cache's version check is by time, not by request.
+            refusing < accepting and trips[name] <= 1,
         )
 
 

@@ -18,7 +18,6 @@ from tests.support.servers import AppServer, RedisServer
 
 SECONDS = 3
 KEYS = [Key(f"AKIAFULK{number:020}", f"{number:064}", f"acc_{number}") for number in range(16)]
-SIGNERS = [Signer("fulkruma", key_id=key.id, secret=key.secret) for key in KEYS]
 serial = itertools.count()
 
 
@@ -27,13 +26,14 @@ class Load:
         self._file = folder / "requests"
         self._ahead = 30_000
 
-    def run(self, server, connections=64, idempotent=False):
+    def run(self, server, connections=64, idempotent=False, scheme="fulkruma"):
+        signers = [Signer(scheme, key_id=key.id, secret=key.secret) for key in KEYS]
         requests = []
         for number in itertools.islice(serial, self._ahead):
             body, headers = payment(number), {"Content-Type": "application/json"}
             if idempotent:
                 headers["Idempotency-Key"] = f"idem_{number}"
-            headers |= SIGNERS[number % len(SIGNERS)].sign("POST", PATH, body, headers)
+            headers |= signers[number % len(signers)].sign("POST", PATH, body, headers)
             requests.append(Call("POST", PATH, body, headers).raw())
         self._file.write_bytes(b"\0".join(requests))
         script = Path(__file__).with_name("send.lua")
@@ -42,7 +42,7 @@ class Load:
         sample = json.loads(output.splitlines()[-1])
         if sample["exhausted"]:
             self._ahead *= 2
-            return self.run(server, connections, idempotent)
+            return self.run(server, connections, idempotent, scheme)
         if sample["failed"]:
             raise SystemExit(
                 f"{sample['failed']} responses were not 2xx.\n{server.log.read_text()}"
@@ -68,6 +68,8 @@ def start_servers(stack, folder, redis):
         "Redis, request log on": serve("protected", request_log=True, **in_redis),
         "SQLite": serve("protected"),
         "SQLite, request log on": serve("protected", request_log=True),
+        # Random nonces scatter SQLite's writes, which signatures in time order do not.
+        "SQLite, fwallet": serve("protected", scheme="fwallet"),
         "hand-written check": serve("hand_written", store_url=redis.url),
     }
 
@@ -86,6 +88,7 @@ def measure(rounds, folder):
         servers = start_servers(stack, folder, redis)
         runs = {name: partial(load.run, server) for name, server in servers.items()}
         runs["Redis, Idempotency-Key"] = partial(load.run, servers["Redis"], idempotent=True)
+        runs["SQLite, fwallet"] = partial(load.run, servers["SQLite, fwallet"], scheme="fwallet")
         found = summarize(interleaved(runs, rounds))
         yield from compare(found)
         Path("build").mkdir(exist_ok=True)
@@ -98,6 +101,7 @@ def compare(found):
         ("unprotected", "unprotected", 0),
         ("Redis", "unprotected", 0.8),
         ("SQLite", "unprotected", 0.65),
+        ("SQLite, fwallet", "unprotected", 0),
         ("Redis, Idempotency-Key", "unprotected", 0.6),
         ("hand-written check", "unprotected", 0),
         ("Redis", "hand-written check", 4),

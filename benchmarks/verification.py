@@ -22,6 +22,7 @@ from signgate.schemes.message import BytesBody, Request
 from tests.support.calls import KEY, VENDORS, signed
 
 BODY = payment(1)
+QUERY = "limit=20&currency=EUR&after=pay_123"
 URL = f"https://api.test{PATH}"
 SECRET = KEY.secret.encode()
 HEADERS = {"Content-Type": "application/json", "Accept": "*/*", "User-Agent": "bench"}
@@ -36,13 +37,13 @@ def bare_hashing():
     return lambda: hmac.compare_digest(mac(), expected)
 
 
-def signgate(name):
+def signgate(name, query=""):
     scheme = preset(name).replace(authorities=["api.test"]) if name == "rfc9421" else preset(name)
-    wire, lines = scheme._format, signed(name, "POST", PATH, BODY, HEADERS).lines()
-    path, secrets = PATH.encode(), (KEY.secret,)
+    wire, lines = scheme._format, signed(name, "POST", f"{PATH}?{query}", BODY, HEADERS).lines()
+    path, query, secrets = PATH.encode(), query.encode(), (KEY.secret,)
 
     def verify():
-        request = Request("POST", path, b"", lines)
+        request = Request("POST", path, query, lines)
         request.check_target()
         credentials = wire.parse(request)
         return wire.verify(
@@ -93,8 +94,9 @@ def measure(rounds, _folder):
         "http-message-signatures": message_signatures(),
         "standardwebhooks": standard_webhooks(),
     }
-    others = ["stripe", "standard-webhooks", "rfc9421"]
-    verifiers = {"bare": bare_hashing(), **{n: signgate(n) for n in (*VENDORS, *others)}, **peers}
+    ours = {name: signgate(name) for name in (*VENDORS, "stripe", "standard-webhooks", "rfc9421")}
+    with_query = {f"{name}, with a query": signgate(name, QUERY) for name in ("fluxa", "fwallet")}
+    verifiers = {"bare": bare_hashing(), **ours, **with_query, **peers}
     assert all(verify() for verify in verifiers.values())
     timers = {
         name: lambda f=f: timeit.timeit(f, number=500) / 500 * 1e6 for name, f in verifiers.items()
@@ -102,12 +104,12 @@ def measure(rounds, _folder):
     cost = medians(timers, rounds * 3)
     yield Result("SHA-256, HMAC and comparison alone", f"{cost['bare']:.1f} µs", "1x")
     rival = min(cost["mohawk"], cost["http-message-signatures"])
-    for name in (*VENDORS, *others, *peers):
+    for name in (*ours, *with_query, *peers):
         ratio, lead = cost[name] / cost["bare"], rival / cost[name]
         result = Result(f"verify: {name}", f"{cost[name]:.1f} µs", f"{ratio:.1f}x bare")
         if name not in peers:
             result = result._replace(ratio=f"{result.ratio}, {lead:.1f}x faster")
-        if name in VENDORS:
+        if name in ours:
             limit = 5 if name == "fwallet" else 3
             result = result._replace(target=f"{limit}x, 15x", met=ratio <= limit and lead >= 15)
         yield result

@@ -135,6 +135,19 @@ async def test_an_unsigned_nonce_does_not_identify_a_request():
         ({"signed": [*HOUSE["signed"], "header:a b"]}, "^signed: 'a b' is not a header name"),
         ({"signed": [*HOUSE["signed"], "body?"]}, "^signed: the body is signed even when empty"),
         ({"headers": {"A": "H {key_id}:{timestamp}:{signature}"}}, "^headers: a value holds"),
+        ({"name": "a b"}, "^name"),
+        ({"rate_limit": "fast"}, "^rate_limit"),
+        ({"signed": []}, "^signed: needs at least one"),
+        ({"signed": [*HOUSE["signed"], "body", "body"]}, "body at most once"),
+        ({"signed": [*HOUSE["signed"], "cookie:a"]}, "'cookie:a' is unknown"),
+        ({"signed": [*HOUSE["signed"], "text:"]}, "'text:' is unknown"),
+        ({"separator": "\0"}, "^separator"),
+        ({"headers": {"A": "{signature}", "B": "{signature}"}}, "in more than one header"),
+        ({"headers": {"A": "{signature}", "a": "{key_id}"}}, "named twice"),
+        ({"headers": {"A": "{signature} {actor_id}"}}, "a header of its own"),
+        ({"headers": {"A": "v1"}}, "names no field"),
+        ({"headers": {"A": "{signature} {signature}"}}, "name each field once"),
+        *(({"headers": {"A": "{signature}" + text}}, "stray brace") for text in "{}é\n"),
         ({"key_prefix": "a b"}, "^key_prefix"),
         ({"self": 1}, "'self' is unknown"),
         ({"colour": "red"}, "'colour' is unknown"),
@@ -227,3 +240,16 @@ async def test_bytes_cannot_move_into_a_timestamp_or_a_nonce():
     assert (await api.send(call)).status == 200
     shifted = call.but(body=b"memo=").with_header("N", "x" + call.headers["N"])
     assert (await api.send(shifted)).code == "replayed_request"
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("Date", "Mon, 21 Sep 2026 14:13:20 +0000", "an HTTP date"),
+        ("Authorization", "HMAC ak_live_1", "is malformed"),
+        ("Tenant", "a\0b", "control character"),
+    ],
+)
+async def test_a_defined_scheme_names_what_is_malformed(name, value, cause):
+    api = Guarded(Scheme(**HOUSE).replace(signed=[*HOUSE["signed"], "header:Tenant"]))
+    assert cause in (await api.send(api.sign().with_header(name, value))).message

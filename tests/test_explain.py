@@ -181,3 +181,9 @@ def test_the_content_type_that_curl_adds_counts(data, mistake):
     call = signed(ledger, "POST", body=b"{}", headers={"Content-Type": "application/json"})
     command = as_curl(call.with_header("Content-Type", None), data)
     assert explain(command, scheme=ledger, key=KEY).mistake == mistake
+
+
+async def test_a_revoked_test_key_gets_no_hint():
+    keys = [replace(KEY, environment="test", status="revoked")]
+    api = Guarded("fulkruma", keys=keys, explain_test_keys=True)
+    assert "Hint" not in (await api.send(client(RIGHT + "\n"))).message

@@ -246,3 +246,8 @@ async def test_a_repeated_signature_for_another_merchant_is_a_replay(store):
     assert (
         await api.send(call.with_header("X-Ripllo-On-Behalf-Of", "acc_3"))
     ).code == "REPLAYED_REQUEST"
+
+
+async def test_it_holds_with_replay_protection_off():
+    api = Guarded(replay="off")
+    assert [(await attempt(api)).body for _ in range(2)] == [b"1", b"1"]

@@ -120,3 +120,12 @@ async def test_a_stall_before_the_store_cannot_outwait_the_replay_record():
 
     store.admit = stall
     assert ((await api.call()).code, api.runs) == ("stale_request", [])
+
+
+async def test_a_read_that_outlasts_its_window_is_stale_too():
+    api = Guarded()
+
+    async def wait():
+        api.clock.advance(301)
+
+    assert (await api.send(api.sign(), receiving(wait, chunk(b"")))).code == "stale_request"

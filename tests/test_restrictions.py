@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from signgate import Key
+from signgate import Key, preset
 from tests.support.calls import KEY, Call, Guarded
 
 FAMILY = {
@@ -219,3 +219,21 @@ async def test_the_look_up_may_be_a_plain_function():
     api = Guarded("ripllo", keys=[PARTNER], resolve_account=lambda key, requested: "ws_1")
     await api.call(key=PARTNER, on_behalf_of="acc_9")
     assert api.runs[0].account_id == "ws_1"
+
+
+async def test_one_actor_header_is_not_enough():
+    api = Guarded("fwallet", keys=[replace(KEY, require_actor=True)])
+    for name in ("X-FWallet-Actor-Type", "X-FWallet-Actor-Id"):
+        assert (await api.call(headers={name: "user"})).status == 400
+
+
+async def test_a_look_up_that_returns_no_account_id_admits_no_one():
+    api = Guarded("ripllo", keys=[PARTNER], resolve_account=lambda key, requested: True)
+    assert (await api.call(key=PARTNER, on_behalf_of="acc_9")).status == 503
+
+
+async def test_actor_headers_that_a_scheme_does_not_sign_stay_out_of_the_context():
+    fwallet = preset("fwallet")
+    api = Guarded(fwallet.replace(signed=[one for one in fwallet.signed if one != "actor_id"]))
+    await api.call(headers={"X-FWallet-Actor-Type": "user", "X-FWallet-Actor-Id": "u1"})
+    assert (api.runs[0].actor_type, api.runs[0].actor_id) == ("user", None)

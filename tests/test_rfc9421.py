@@ -172,6 +172,11 @@ async def test_created_expires_and_nonce(api):
         ("pyhms=", "a=(), pyhms=", "exactly one"),
         ("pyhms=", "other=", "labelled other"),
         (")", "", "structured-field"),
+        (";alg", ';expires="soon";alg', "whole Unix seconds"),
+        ('"@path"', '"@path" 1', "may cover only"),
+        ('"@path"', " ".join(f'"h{n}"' for n in range(33)), "at most 32"),
+        ("ak_live_1", "k" * 129, "keyid as a string of up to 128"),
+        ("pyhms=", "pyhms=" + " " * 4096, "too long"),
     ],
 )
 async def test_malformed_input(api, old, new, cause):
@@ -183,6 +188,42 @@ async def test_malformed_input(api, old, new, cause):
     assert cause in answer.message
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("Signature-Input", "pyhms=1", "no list of components"),
+        ("Signature", "pyhms=1", "no bytes"),
+        ("Content-Digest", "sha-256=1", "needs sha-256"),
+        ("Content-Digest", "sha-256=::", "needs sha-256"),
+    ],
+)
+async def test_a_value_of_the_wrong_type(api, name, value, cause):
+    assert cause in (await api.send(from_peer().with_header(name, value))).message
+
+
+@pytest.mark.parametrize("name", ["Host", "Content-Digest", "On-Behalf-Of", "Idempotency-Key"])
+async def test_a_header_that_decides_something_must_come_once(api, name):
+    call = from_peer().but(extra_lines=[(name, "a"), (name, "b")])
+    assert "more than once" in (await api.send(call)).message
+
+
+async def test_a_signature_that_has_yet_to_expire(api):
+    assert (await api.send(from_peer(expires=datetime.fromtimestamp(NOW, UTC)))).status == 200
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"covered": ["@metod"]}, "^covered: the"),
+        ({"authorities": ["https://a"]}, "^authorities"),
+        ({"window": 0}, "^window"),
+    ],
+)
+def test_a_mistake_in_the_policy_is_reported_by_field(fields, cause):
+    with pytest.raises(ConfigurationError, match=cause):
+        Rfc9421(**fields)
+
+
 async def test_a_label_picks_one_of_several_signatures():
     api = Guarded(Rfc9421(authorities=["api.test"], label="pyhms"))
     by_a_proxy = [
@@ -190,6 +231,7 @@ async def test_a_label_picks_one_of_several_signatures():
         ("Signature", "proxy=:AA==:"),
     ]
     assert (await api.send(from_peer().but(extra_lines=by_a_proxy))).status == 200
+    assert "labelled pyhms" in (await api.send(Call(headers=dict(by_a_proxy)))).message
 
 
 @pytest.mark.full

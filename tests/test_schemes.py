@@ -263,3 +263,14 @@ async def test_plugipay_uploads_need_an_opt_in_by_route():
 async def test_a_clients_text_stays_text_in_the_error_body():
     api = Guarded(preset("fluxa").replace(codes={"missing_auth": 'say "$message"\n'}))
     assert json.loads((await api.send(Call())).body)["error"]["code"] == 'say "$message"\n'
+
+
+async def test_a_query_that_is_decoded_has_a_bounded_number_of_parameters():
+    api = Guarded("fwallet")
+    call = api.sign().but(target="/items?" + "&".join(["a=%20"] * 1001))
+    assert "more than 1000 parameters" in (await api.send(call)).message
+
+
+async def test_a_signature_in_the_wrong_encoding_is_named_as_such():
+    api = Guarded()
+    assert "not valid hex" in (await api.send(api.sign().with_header("X-Signature", "zz"))).message

@@ -125,3 +125,17 @@ async def test_the_apis_settings_do_not_reach_the_webhooks_beside_it():
     keys = [replace(NEW, scheme="stripe")]
     api = Guarded(scheme_routes={"/hooks": "stripe"}, replay="off", keys=keys)
     assert [(await api.send(delivery("stripe", NEW))).status for _ in range(2)] == [200, 401]
+
+
+async def test_too_many_keys_or_none():
+    keys = [replace(NEW, id=f"key_{number}") for number in range(33)]
+    assert (await Guarded("stripe", keys=keys).send(delivery("stripe", NEW))).status == 503
+    assert (await Guarded("stripe", keys=keys[1:]).send(delivery("stripe", NEW))).status == 200
+    assert (
+        "no key bound" in (await Guarded("stripe", keys=[]).send(delivery("stripe", NEW))).message
+    )
+
+
+async def test_a_delivery_cannot_be_split_between_a_keys_signatures_beforehand():
+    api = Guarded("stripe", keys=[OLD, NEW])
+    assert [(await api.send(delivery("stripe", key))).status for key in (OLD, NEW)] == [200, 401]
