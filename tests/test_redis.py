@@ -97,12 +97,10 @@ async def test_a_frozen_shard_holds_up_only_its_own_keys(cluster):
     await api.app.aclose()
 
 
-async def test_a_crowd_of_health_checks_starves_no_request(cluster):
-    api = Guarded(store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}", store_timeout=10)
-    checks = asyncio.gather(*(check_health(api.app) for _ in range(100)))
-    answers = await asyncio.gather(*(api.call("POST", f"/health/{n}") for n in range(64)))
-    assert {answer.status for answer in answers} == {200}
-    assert all(health.ok for health in await checks)
+async def test_a_crowd_of_health_checks_shares_one_connection(own_redis):
+    api = Guarded(store_url=own_redis.url)
+    assert all(one.ok for one in await asyncio.gather(*(check_health(api.app) for _ in range(100))))
+    assert own_redis.client.info()["connected_clients"] == 2  # The other is this test's.
     await api.app.aclose()
 
 
