@@ -52,7 +52,7 @@ def check(data):
     with suppress(ConfigurationError):
         read_request(data)
     with suppress(ConfigurationError):
-        read_keys(decode_text(data, "keys"))
+        read_keys(decode_text(data, "keys"), schemes={one.name: one for one in SCHEMES})
 
 
 def seeds():

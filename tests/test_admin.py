@@ -271,3 +271,11 @@ async def test_bad_input_is_refused_in_the_schemes_body(portal):
         await portal.call(admin, "GET /request-logs?cursor=0-0_0-0"),
     ]
     assert [answer.code for answer in answers] == ["MALFORMED_REQUEST"] * 3
+
+
+async def test_a_restriction_that_the_scheme_cannot_meet_is_refused():
+    portal = Portal("ripllo")
+    admin, body = await portal.mint(), {"restrictions": {"requireActorHeaders": True}}
+    assert (
+        await portal.call(admin, f"PATCH /api-keys/{admin.id}/restrictions", body)
+    ).status == 400

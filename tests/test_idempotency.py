@@ -2,9 +2,11 @@ import asyncio
 from dataclasses import replace
 
 import pytest
-from starlette.responses import FileResponse, StreamingResponse
+from fastapi import FastAPI
+from starlette.responses import FileResponse, RedirectResponse, StreamingResponse
 
-from signgate import StoreUnavailableError
+from signgate import SignatureMiddleware, StoreUnavailableError
+from signgate.testing import signing_client
 from tests.support.calls import KEY, Answer, Guarded, chunk, eventually, receiving, respond
 
 HEADERS = {"Idempotency-Key": "order-1"}
@@ -182,11 +184,22 @@ async def test_and_so_does_a_handler_that_waits_for_it():
     assert (await attempt(api)).body == b"gave up"
 
 
-@pytest.mark.parametrize(("location", "runs"), [(b"https://api.test/pay/", 2), (b"/receipt", 1)])
-async def test_a_redirect_is_recorded_unless_it_only_mends_a_slash(location, runs):
-    api = Guarded(handler=lambda _, __, send: respond(send, 307, b"", [(b"location", location)]))
-    assert [(await attempt(api)).status for _ in range(2)] == [307, 307]
-    assert len(api.runs) == runs
+@pytest.mark.parametrize("wrapped", [True, False])
+def test_a_handlers_redirect_is_recorded_but_not_the_routers(wrapped):
+    app, runs = FastAPI(), []
+
+    @app.post("/orders")
+    async def order():
+        runs.append(None)
+        return RedirectResponse("/orders/")
+
+    if wrapped:
+        app = SignatureMiddleware(app, scheme="ripllo")
+    else:
+        app.add_middleware(SignatureMiddleware, scheme="ripllo")
+    with signing_client(app, headers=HEADERS, follow_redirects=False) as client:
+        statuses = [client.post(path).status_code for path in ("/orders/", "/orders", "/orders")]
+    assert (statuses, len(runs)) == ([307] * 3, 1)
 
 
 async def test_a_claim_that_lands_after_its_request_gave_up_is_given_back(store):

@@ -262,3 +262,8 @@ def test_lists_on_the_command_line(cli):
         line.split(maxsplit=1) for line in cli("keys", "show", created["id"]).output.splitlines()
     )
     assert (shown["allowed_ips"], shown["allowed_accounts"]) == ("any", "none")
+
+
+def test_an_edit_cannot_make_a_key_unusable(cli):
+    created = json.loads(cli("keys", "create", "--scheme=ripllo", "--json").output)
+    assert "has no actor headers" in cli("keys", "edit", created["id"], "--require-actor").output

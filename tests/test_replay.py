@@ -129,3 +129,11 @@ async def test_a_read_that_outlasts_its_window_is_stale_too():
         api.clock.advance(301)
 
     assert (await api.send(api.sign(), receiving(wait, chunk(b"")))).code == "stale_request"
+
+
+async def test_a_request_whose_account_look_up_fails_is_spent():
+    partner = replace(KEY, scopes=["ripllo:platform:admin"])
+    api = Guarded("ripllo", keys=[partner], resolve_account=lambda _, name: {"acc_2": "ws"}[name])
+    call = api.sign("POST", on_behalf_of="acc_1")
+    assert (await api.send(call)).status == 503
+    assert (await api.send(call.with_header("X-Ripllo-On-Behalf-Of", "acc_2"))).status == 401

@@ -56,3 +56,9 @@ async def test_an_opt_in_for_unsigned_uploads_is_not_widened():
     for target, status in (("/uploads/a", 200), ("/uploads/../pay", 401)):
         call = api.sign("POST", target, headers=headers).but(body=b"unsigned")
         assert (await api.send(call)).status == status
+
+
+async def test_an_index_route_needs_a_pattern_of_its_own():
+    for patterns, status in ((["/v1/*"], 400), (["/v1/*", "/v1/"], 200)):
+        api = Guarded(scheme_routes=dict.fromkeys(patterns, "stripe"), keys=KEYS)
+        assert (await api.call("POST", "/v1/", scheme="stripe")).status == status

@@ -1,7 +1,7 @@
 """`signgate.testing`, and OpenAPI."""
 
 import pytest
-from fastapi import APIRouter, Depends, FastAPI
+from fastapi import APIRouter, Depends, FastAPI, WebSocket
 from starlette.testclient import TestClient
 
 from signgate import SignatureMiddleware, preset
@@ -102,7 +102,22 @@ def test_openapi_for_a_wrapped_app_and_a_defined_scheme():
 def test_like_requests_are_no_replays_and_no_master_key_is_needed():
     app = make_app(scheme="vaults", store_url="redis://127.0.0.1:1")
     with signing_client(app, scopes=["write"], scheme=preset("vaults")) as client:
-        assert [client.post("/v1/pay/1").status_code for _ in range(5)] == [200] * 5
+        headers = client.signer.sign("POST", "/v1/pay/2")
+        copies = [client.post("/v1/pay/2", headers=headers, auth=None) for _ in range(2)]
+        assert [copy.status_code for copy in copies] == [200, 401]
+        assert [client.post("/v1/pay/1").status_code for _ in range(120)] == [200] * 119 + [429]
+
+
+def test_a_websocket_handshake_is_signed_for_the_servers_authority():
+    app = make_app(scheme="rfc9421", authorities=["api.test"])
+
+    @app.websocket("/socket")
+    async def socket(websocket: WebSocket):
+        await websocket.accept()
+        await websocket.send_text(websocket.auth.account_id)
+
+    with signing_client(app) as client, client.websocket_connect("/socket") as connection:
+        assert connection.receive_text() == "acc_test"
 
 
 def test_openapi_for_a_mounted_app():

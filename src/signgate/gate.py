@@ -107,6 +107,8 @@ class Gate:
                 )
             except Refusal as forbidden:
                 refusal = forbidden
+            except StoreUnavailableError as error:
+                refusal = self.audit.outage(error)
         context = _context(exchange, key, fields, merchant)
         account_id = context.account_id
         if refusal is None:

@@ -8,7 +8,7 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,6 @@ from signgate.errors import ConfigurationError
 from signgate.keys import FIELD_NAMES, SECRET_FIELDS, Key
 from signgate.scheme_files import check_fit
 from signgate.schemes.base import BaseScheme
-from signgate.schemes.presets import PRESET_NAMES, preset
 
 Row = tuple[int, Any]
 
@@ -48,18 +47,17 @@ def read_keys(
     text: str,
     *,
     scheme: str | None = None,
-    own_schemes: Iterable[BaseScheme] = (),
+    schemes: Mapping[str, BaseScheme] | None = None,
     ignore: frozenset[str] = frozenset(),
 ) -> list[Key]:
     """Every key in the text, or one error that lists what is wrong. `ignore` names columns."""
     ignored = {_plain(name) for name in ignore}
-    schemes = {one.name: one for one in (*map(preset, PRESET_NAMES), *own_schemes)}
     json_start = _JSON_START.match(text)
     keys: dict[str, tuple[int, Key]] = {}
     errors = []
     for line, row in _json_rows(text, json_start.end()) if json_start else _csv_rows(text, ignored):
         try:
-            key = _bound(_key(row, scheme, ignored), schemes)
+            key = _bound(_key(row, scheme, ignored), schemes or {})
             if key.id in keys:
                 raise ConfigurationError(f"id: the same as on line {keys[key.id][0]}")
             keys[key.id] = line, key

@@ -21,9 +21,8 @@ from signgate.keys import FIELD_NAMES, Key, has_passed, secret_hashes
 from signgate.moments import to_iso
 from signgate.scheme_files import SchemeLike, check_fit, resolve_scheme
 from signgate.schemes.base import BaseScheme
-from signgate.schemes.presets import PRESET_NAMES, preset
 from signgate.sealing import Sealer
-from signgate.settings import StoreOptions, settings_from
+from signgate.settings import StoreOptions, known_schemes, settings_from
 from signgate.storage import Storage
 from signgate.stores.base import KeyQuery, KeyWrite, LogAppend, StoredKey
 
@@ -135,7 +134,7 @@ class KeyManager:
     ) -> IssuedKey:
         """Give the key a new secret. The old one still verifies for `grace` seconds.
 
-        Pass `scheme` if the key's is not a preset, so that the secret has that scheme's form.
+        Pass `scheme` if it is neither a preset nor in the settings, to give the secret its form.
         """
         return await self._rotate(key_id, grace, scheme, lambda _key: None)
 
@@ -189,9 +188,11 @@ class KeyManager:
     ) -> IssuedKey:
         if not 0 <= grace <= 366 * 86400:
             raise ConfigurationError("grace: must be from 0 seconds to a year")
-        bound = (await self.get(key_id)).scheme
-        known = preset(bound) if bound is not None and bound in PRESET_NAMES else None
-        secret = _mint_secret(known if scheme is None else resolve_scheme(scheme))
+        if scheme is None:
+            bound = (await self.get(key_id)).scheme
+            secret = _mint_secret(known_schemes(self._storage.settings).get(bound or ""))
+        else:
+            secret = _mint_secret(resolve_scheme(scheme))
         until = self._storage.clock() + grace
 
         def rotate(key: Key) -> Key:

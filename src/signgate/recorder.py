@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -96,10 +97,12 @@ class Recorder:
 
     def _only_mends_a_slash(self) -> bool:
         """The router's own redirect, which the client follows with the same Idempotency-Key."""
+        scope = self._exchange.scope
+        if "router" not in scope or "endpoint" in scope:
+            return False  # Only Starlette's router shows that no handler ran.
         location = next((v for n, v in self._headers if n.lower() == b"location"), b"")
-        there = _ORIGIN.sub(b"", location).partition(b"?")[0]
-        here = self._exchange.request.path
-        return there + b"/" == here or here + b"/" == there
+        there = unquote(_ORIGIN.sub(b"", location).partition(b"?")[0])
+        return bool(there.rstrip("/") == scope["path"].rstrip("/"))
 
     async def _note_body(self, message: Message) -> None:
         chunk = message.get("body", b"")

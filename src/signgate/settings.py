@@ -19,6 +19,7 @@ from signgate.rates import parse_rate
 from signgate.routes import Routes
 from signgate.scheme_files import SchemeLike, resolve_scheme
 from signgate.schemes.base import BaseScheme, Replay, Window
+from signgate.schemes.presets import PRESET_NAMES, preset
 from signgate.sealing import decode_master_key
 from signgate.textfiles import decode_text, detect_encoding
 
@@ -180,6 +181,11 @@ def settings_from(options: Mapping[str, Any], valid: Iterable[str]) -> Settings:
 def named_schemes(settings: Settings) -> list[BaseScheme]:
     routed = [one for schemes in settings.scheme_routes.values() for one in schemes]
     return [resolve_scheme(one) for one in (*settings.scheme, *routed)]
+
+
+def known_schemes(settings: Settings) -> dict[str, BaseScheme]:
+    """By name: the presets, and in their place or beside them those that the settings name."""
+    return {one.name: one for one in (*map(preset, PRESET_NAMES), *named_schemes(settings))}
 
 
 def clock_from(options: Mapping[str, Any]) -> Callable[[], float]:

@@ -52,11 +52,6 @@ class Signer:
         self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
     ) -> dict[str, str]:
         """The headers to add. Pass the URL, body and other headers exactly as they will be sent."""
-        return self._sign_at(self._clock(), method, url, body, headers)
-
-    def _sign_at(
-        self, now: float, method: str, url: str, body: bytes, headers: Mapping[str, str] | None
-    ) -> dict[str, str]:
         if not isinstance(body, bytes):
             raise ConfigurationError("body: pass the very bytes that you will send")
         parts = urlsplit("//" + url if url.startswith("/") else url)
@@ -77,7 +72,7 @@ class Signer:
                 body,
                 key_id=self._key_id,
                 secret=self._secret,
-                now=now,
+                now=self._clock(),
                 nonce=str(uuid.uuid4()),
             )
         except Refusal as refusal:

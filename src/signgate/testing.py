@@ -2,11 +2,12 @@
 
 import secrets
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from urllib.parse import urljoin
 
 from starlette import testclient
 from starlette.middleware import Middleware
@@ -21,6 +22,7 @@ from signgate.middleware import SignatureMiddleware
 from signgate.scheme_files import SchemeLike, resolve_scheme
 from signgate.settings import Options, settings_from
 from signgate.signer import Signer
+from signgate.stores.sqlite import SqliteStore
 
 __all__ = ["Clock", "SigningClient", "make_context", "make_key", "signing_client"]
 
@@ -68,6 +70,11 @@ class SigningClient(testclient.TestClient):
         on_httpx2 = any(base.__module__.startswith("httpx2") for base in type(self).__mro__)
         self.auth = signer.httpx2_auth() if on_httpx2 else signer.httpx_auth()
 
+    def websocket_connect(self, url: str, *args: Any, **options: Any) -> Any:
+        # Starlette's own ignores `base_url`, whose host a signature may cover.
+        base = str(self.base_url).replace("http", "ws", 1)
+        return super().websocket_connect(urljoin(base, url), *args, **options)
+
 
 @contextmanager
 def signing_client(
@@ -103,7 +110,7 @@ def signing_client(
             raise unknown_choice("scheme", name, schemes)
         key = key or make_key(environment=gates[0].settings.environment)
         key = replace(key, scheme=name, scopes=[*key.scopes, *make_key(scopes=scopes).scopes])
-        signer = _UnrepeatingSigner(
+        signer = _RepeatingSigner(
             schemes[name],
             key_id=key.id,
             secret=key.secret,
@@ -113,8 +120,14 @@ def signing_client(
         for authority in getattr(schemes[name], "authorities", ())[:1]:
             client_options.setdefault("base_url", f"http://{authority}")
         client = stack.enter_context(SigningClient(app, signer=signer, **client_options))
-        for gate in gates if client.portal else ():
-            client.portal.call(KeyManager._using(gate.storage, "test").add, [key])  # type: ignore[union-attr]
+        portal: Any = client.portal
+        for gate in gates:
+            portal.call(KeyManager._using(gate.storage, "test").add, [key])
+        stores = [gate.storage.store for gate in gates]
+        signer.on_repeat = lambda: [
+            portal.call(one.forget_spent_requests) for one in stores if isinstance(one, SqliteStore)
+        ]
+        stack.callback(stores.clear)
         yield client
 
 
@@ -132,8 +145,10 @@ def _layers(app: object) -> Iterator[object]:
         waiting += getattr(layer, "routes", None) or []
 
 
-class _UnrepeatingSigner(Signer):
-    """A test makes like requests within a second. Each is dated a second after the one before."""
+class _RepeatingSigner(Signer):
+    """A test makes like requests within a second, which a scheme with no nonce signs alike."""
+
+    on_repeat: Callable[[], object] = staticmethod(lambda: None)
 
     @cached_property
     def _made(self) -> set[tuple[str, ...]]:
@@ -142,11 +157,10 @@ class _UnrepeatingSigner(Signer):
     def sign(
         self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
     ) -> dict[str, str]:
-        now = self._clock()
-        for ahead in range(max(int(self._scheme.window), 1)):
-            added = self._sign_at(now + ahead, method, url, body, headers)
-            if (made := tuple(added.values())) not in self._made:
-                break
+        added = super().sign(method, url, body, headers)
+        made = tuple(value for name, value in added.items() if name not in self._fixed)
+        if made in self._made:
+            self.on_repeat()
         self._made.add(made)
         return added
 

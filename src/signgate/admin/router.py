@@ -31,6 +31,7 @@ from signgate.fastapi.dependencies import Auth, refuse, require_scopes
 from signgate.keys import Key
 from signgate.proof import used_previous_secret
 from signgate.request_log import read_requests
+from signgate.scheme_files import check_fit
 
 
 class _Route(APIRoute):
@@ -151,6 +152,7 @@ async def edit_api_key_restrictions(
         edited = dataclasses.replace(key, **body.restrictions.key_fields())
         caller.check_covers(key)
         caller.check_covers(edited)
+        check_fit(edited, caller.exchange.scheme)
         return edited
 
     caller.check_visible(await caller.keys.get(key_id))

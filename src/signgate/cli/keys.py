@@ -1,5 +1,6 @@
 """`signgate keys`."""
 
+import dataclasses
 import json
 import os
 import time
@@ -24,8 +25,9 @@ from signgate.errors import ConfigurationError
 from signgate.key_import import read_keys
 from signgate.key_manager import IssuedKey, KeyManager
 from signgate.keys import Key, describe
-from signgate.scheme_files import resolve_scheme
-from signgate.settings import Settings, named_schemes
+from signgate.scheme_files import check_fit, resolve_scheme
+from signgate.schemes.base import BaseScheme
+from signgate.settings import Settings, known_schemes
 from signgate.textfiles import decode_text
 
 _COLUMNS = (
@@ -87,6 +89,11 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
         except ValueError:
             raise ConfigurationError("--metadata: is not valid JSON") from None
     return fields
+
+
+def _schemes_with(given: str | None) -> dict[str, BaseScheme]:
+    extra = [resolve_scheme(given)] if given else []
+    return known_schemes(Settings()) | {one.name: one for one in extra}
 
 
 def _echo_issued(issued: IssuedKey, as_json: bool) -> None:
@@ -163,8 +170,15 @@ def edit(
         changes["scheme"] = resolve_scheme(scheme).name
     if not changes:
         raise click.UsageError("Name something to change.")
-    key = with_keys(lambda manager: manager.edit(key_id, **changes))
-    echo_record(describe(key, time.time()), as_json)
+
+    async def change(manager: KeyManager) -> dict[str, Any]:
+        draft = dataclasses.replace(await manager.get(key_id), **changes)
+        if bound := _schemes_with(scheme).get(draft.scheme or ""):
+            check_fit(draft, bound)
+        key = await manager.edit(key_id, **changes)
+        return describe(key, time.time(), await manager.last_used_at(key_id))
+
+    echo_record(with_keys(change), as_json)
 
 
 @keys.command()
@@ -208,7 +222,7 @@ def rotate(key_id: str, grace: str, scheme: str | None, as_json: bool) -> None:
 @click.option("--scheme", help="For rows that name none. Default: SIGNGATE_SCHEME, if it is one.")
 @click.option("--ignore", multiple=True, metavar="COLUMN", help="A column to leave out.")
 @click.option("--encoding", help="For a file that is not UTF-8 or UTF-16, such as cp1252.")
-@click.option("--dry-run", is_flag=True, help="Check the file and store nothing.")
+@click.option("--dry-run", is_flag=True, help="Check the file against the store, and stop.")
 @json_option
 def import_keys(
     file: BinaryIO,
@@ -219,10 +233,9 @@ def import_keys(
     as_json: bool,
 ) -> None:
     """Import existing keys from CSV, JSON or JSON Lines: all of them, or none."""
-    own = named_schemes(settings := Settings()) + ([resolve_scheme(scheme)] if scheme else [])
-    bound = one_scheme(scheme).name if scheme or len(settings.scheme) == 1 else None
+    bound = one_scheme(scheme).name if scheme or len(Settings().scheme) == 1 else None
     text = decode_text(file.read(), getattr(file, "name", "the input"), encoding)
-    found = read_keys(text, scheme=bound, own_schemes=own, ignore=frozenset(ignore))
+    found = read_keys(text, scheme=bound, schemes=_schemes_with(scheme), ignore=frozenset(ignore))
     with_keys(lambda manager: manager._refuse_taken_ids(found) if dry_run else manager.add(found))
     rows = [describe(key, time.time()) for key in found]
     if as_json:

@@ -59,6 +59,8 @@ def explain(
         resolved = one_scheme(scheme)
         key = Key(claimed_key_id(capture, resolved) or "unknown", _secret())
         explanation = explain_capture(capture, resolved, key, prefixes)
+        if explanation.mistake == "unknown" and not (ask_secret or as_json):
+            click.echo("The secret was taken from SIGNGATE_SECRET, not from the store.", err=True)
     else:
         explanation = with_storage(
             lambda storage: explain_stored(capture, storage, scheme, prefixes)

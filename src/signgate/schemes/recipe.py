@@ -86,7 +86,10 @@ class Recipe(WireFormat):
         try:
             body = BytesBody(b"", self._body_algorithm)
             if self.verify(request, self.parse(request), body, ["AAAA"]) is None:
-                raise ConfigurationError("signed: names a header that carries the credentials")
+                raise ConfigurationError(
+                    "signed: names a header that carries the credentials. Sign its field instead, such as "
+                    "timestamp"
+                )
         except Refusal as refusal:
             raise ConfigurationError(
                 f"headers: a value holds the text that should end it. {refusal.message}"

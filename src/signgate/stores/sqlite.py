@@ -123,6 +123,10 @@ class SqliteStore(Store):
         values = (stream, int(before.partition("-")[0]) if before else 2**62, limit)
         return await self._run(lambda db: db.execute(statement, values).fetchall(), write=False)
 
+    async def forget_spent_requests(self) -> None:
+        """For `signgate.testing` alone."""
+        await self._run(lambda db: db.execute("DELETE FROM replays").rowcount, write=True)
+
     async def probe(self, now: int) -> None:
         await self._run(lambda db: _set_meta(db, "probe", os.urandom(8)), write=True)
 
