@@ -253,3 +253,12 @@ async def test_bytes_cannot_move_into_a_timestamp_or_a_nonce():
 async def test_a_defined_scheme_names_what_is_malformed(name, value, cause):
     api = Guarded(Scheme(**HOUSE).replace(signed=[*HOUSE["signed"], "header:Tenant"]))
     assert cause in (await api.send(api.sign().with_header(name, value))).message
+
+
+async def test_a_body_hash_and_an_idempotency_header_of_its_own():
+    headers = HOUSE["headers"] | {"Digest": "{body_hash}", "Retry-Token": "{idempotency_key}"}
+    api = Guarded(Scheme(**HOUSE | {"headers": headers, "body_hash_algorithm": "sha512"}))
+    call = api.sign("POST", headers={"Retry-Token": "a"})
+    assert base64.urlsafe_b64decode(call.headers["Digest"] + "==") == hashlib.sha512().digest()
+    await api.send(call)
+    assert api.runs[0].idempotency_key == "a"

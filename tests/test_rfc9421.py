@@ -231,6 +231,7 @@ async def test_a_label_picks_one_of_several_signatures():
         ("Signature", "proxy=:AA==:"),
     ]
     assert (await api.send(from_peer().but(extra_lines=by_a_proxy))).status == 200
+    assert (await api.call()).status == 200
     assert "labelled pyhms" in (await api.send(Call(headers=dict(by_a_proxy)))).message
 
 

@@ -139,3 +139,15 @@ async def test_too_many_keys_or_none():
 async def test_a_delivery_cannot_be_split_between_a_keys_signatures_beforehand():
     api = Guarded("stripe", keys=[OLD, NEW])
     assert [(await api.send(delivery("stripe", key))).status for key in (OLD, NEW)] == [200, 401]
+
+
+def test_a_delivery_keeps_its_id_when_signed_again():
+    call = signed("standard-webhooks", "POST", headers={"webhook-id": "msg_7"}, key=NEW)
+    assert call.headers["webhook-id"] == "msg_7"
+
+
+async def test_a_delivery_too_large_for_memory():
+    api = Guarded("stripe", keys=[NEW])
+    call = api.sign("POST", body=bytes(2**21), key=NEW)
+    assert (await api.send(call.but(body=call.body[:-1] + b"x"))).status == 401
+    assert (await api.send(call)).status == 200

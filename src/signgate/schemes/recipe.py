@@ -87,8 +87,8 @@ class Recipe(WireFormat):
             body = BytesBody(b"", self._body_algorithm)
             if self.verify(request, self.parse(request), body, ["AAAA"]) is None:
                 raise ConfigurationError(
-                    "signed: names a header that carries the credentials. Sign its field instead, such as "
-                    "timestamp"
+                    "signed: names a header that carries the credentials. "
+                    "Sign its field instead, such as timestamp"
                 )
         except Refusal as refusal:
             raise ConfigurationError(
