@@ -15,7 +15,7 @@ serve: .venv/.demo
 test: .venv/.test
 	$(BIN)/pytest -m "not full" $(ARGS)
 
-# Also the slow tests, and those that need nginx, Chromium and Node.
+# Also the slow tests, and those that need nginx, Chromium, Node or a Redis with TLS.
 test-full: .venv/.test
 	$(BIN)/pytest $(ARGS)
 

@@ -68,6 +68,7 @@ class RedisServer:
         wait_until(self._answers)
 
     def _answers(self):
+        assert self.process.poll() is None, f"the server refused {self.folder}/redis.conf"
         with suppress(redis.AuthenticationError):
             self.client.ping()
         return True

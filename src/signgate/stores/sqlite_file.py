@@ -125,7 +125,7 @@ class Database:
             with suppress(FileExistsError):
                 self.path.touch(0o600, exist_ok=False)
         connection = sqlite3.connect(
-            self.path or ":memory:", wait, isolation_level=None, check_same_thread=False
+            self.path or ":memory:", timeout=wait, isolation_level=None, check_same_thread=False
         )
         try:
             connection.execute("PRAGMA journal_mode = WAL")
