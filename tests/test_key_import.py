@@ -64,6 +64,15 @@ def test_files_as_people_save_them(cli, form):
                 "6: secret: a spreadsheet",
             ],
         ),
+        (
+            '{"data": [{"id": "k1", "secret": "s"}], "meta": {}}\n'
+            '{"data": [{"id": "k2", "secret": "hunter2"}], "meta": {}}',
+            ["line 1: not valid JSON"],
+        ),
+        (
+            '{"data": [{"id": "k1", "secret": "s"}], "meta": {}, "keys": [{"id": "k2"}]}',
+            ["line 1: not valid JSON"],
+        ),
         ("id,secret,expires\nk1,hunter2,47484\n", ["line 2: expires_at: is too small"]),
         ("id,secret,scheme\nk1,s,hunter2\n", ["line 2: scheme: is neither a preset"]),
         ("id,secret,scheme,mode\nk1,hunter2,Ripllo,secret\n", ["ripllo has no bearer keys"]),

@@ -40,7 +40,6 @@ _PLACEHOLDERS = ("null", "none", "nil", "n/a", "na", "nan", "#n/a", "\\n", "unde
 _MASK = re.compile(r".*(?:\*{3}|•{3}|…|\.{3}).*|x{6,}|-+|\W?(?:redacted|hidden|masked)\W?", re.I)
 # After any title lines, which hold nothing that a header or a row of CSV would.
 _JSON_START = re.compile(r'(?:[^\n{\[,;\t|]*\n){0,20}\s*(?=\{\s*["}]|\[\s*[{\]])')
-_WRAPPER_END = r'(?s)\]\s*(?:,\s*"(?:meta|pagination)"\s*:.*)?\}\s*'
 
 
 def read_keys(
@@ -80,12 +79,11 @@ def _json_rows(text: str, start: int) -> Iterator[Row]:
     decoder = json.JSONDecoder(object_pairs_hook=_object)
     opening = re.compile(r'(\{\s*"(?:keys|data)"\s*:\s*)?\[').match(text, start)
     position = opening.end() if opening else start
-    ending = re.compile(_WRAPPER_END if opening and opening[1] else r"\]\s*" if opening else "")
     line, counted = 1, 0
     while True:
         position = _skip(text, position)
         line, counted = line + text.count("\n", counted, position), position
-        if ending.fullmatch(text, position):
+        if _is_the_end(text, position, opening):
             return
         try:
             value, position = decoder.raw_decode(text, position)
@@ -96,6 +94,21 @@ def _json_rows(text: str, start: int) -> Iterator[Row]:
                 f"line {line}: a name is repeated, or a value is too large"
             ) from None
         yield line, value
+
+
+def _is_the_end(text: str, position: int, opening: re.Match[str] | None) -> bool:
+    if opening is None:
+        return position == len(text)
+    if not text.startswith("]", position):
+        return False
+    rest = text[position + 1 :]
+    if not opening[1]:
+        return not rest.strip()
+    # Only paging details may follow. Anything else might hold keys, which would be lost.
+    try:
+        return bool(json.loads('{"meta": 0' + rest.strip()).keys() <= {"meta", "pagination"})
+    except (ValueError, RecursionError):
+        return False
 
 
 def _skip(text: str, position: int) -> int:
