@@ -133,12 +133,10 @@ def _csv_rows(text: str, ignored: set[str]) -> Iterator[Row]:
     reader = csv.reader(
         lines[start + 1 :], delimiter=delimiter, skipinitialspace=padded, strict=True
     )
-    line = start + 2
+    line, names = start + 2, [*map(_plain, header)]
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells) and [*map(_plain, cells)] != [
-                *map(_plain, header)
-            ]:
+            if any(cell.strip() for cell in cells) and [*map(_plain, cells)] != names:
                 yield line, _named_cells(header, cells)
             line = start + 2 + reader.line_num
     except csv.Error:

@@ -16,13 +16,12 @@ class SchemeTable:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.by_name: dict[str, BaseScheme] = {}
-        self._default_names = {resolve_scheme(one).name for one in settings.scheme}
-        self.default = self._resolve("scheme", settings.scheme)
+        self.default = self._resolve("scheme", settings.scheme, routed=False)
         self._routed: list[tuple[Routes, Routes, tuple[BaseScheme, ...]]] = [
             (
                 Routes("scheme_routes", [route]),
                 Routes("scheme_routes", [route], loosely=True),
-                self._resolve(f"scheme_routes: {route}", schemes),
+                self._resolve(f"scheme_routes: {route}", schemes, routed=True),
             )
             for route, schemes in settings.scheme_routes.items()
         ]
@@ -48,13 +47,15 @@ class SchemeTable:
                     "Check its method, and its path for stray slashes, dots and escapes.",
                 )
 
-    def _resolve(self, option: str, given: Sequence[SchemeLike]) -> tuple[BaseScheme, ...]:
+    def _resolve(
+        self, option: str, given: Sequence[SchemeLike], *, routed: bool
+    ) -> tuple[BaseScheme, ...]:
         if not given:
             raise ConfigurationError(
                 f"{option}: is required. Choices: {', '.join(PRESET_NAMES)}, a .toml file, "
                 "or a scheme object"
             )
-        schemes = tuple(self._adjust(resolve_scheme(one)) for one in given)
+        schemes = tuple(self._adjust(resolve_scheme(one), routed) for one in given)
         for scheme in schemes:
             if self.by_name.setdefault(scheme.name, scheme) != scheme:
                 raise ConfigurationError(
@@ -63,9 +64,13 @@ class SchemeTable:
                 )
         return schemes
 
-    def _adjust(self, scheme: BaseScheme) -> BaseScheme:
+    def _adjust(self, scheme: BaseScheme, routed: bool) -> BaseScheme:
         # What is set for an API must not loosen or throttle the webhooks beside it.
-        takes_settings = scheme._format.has_key_id or scheme.name in self._default_names
+        takes_settings = (
+            not routed
+            or scheme._format.has_key_id
+            or any(one.name == scheme.name for one in self.default)
+        )
         changes: dict[str, Any] = {
             name: value
             for name in ("window", "replay", "rate_limit")

@@ -30,10 +30,11 @@ class Storage:
         self.clock: Callable[[], float] = clock_from(options)
         self.store = _open_store(settings, options.get("redis_client"))
         self.database = self.store.path if isinstance(self.store, SqliteStore) else None
+        self.is_in_memory = isinstance(self.store, SqliteStore) and self.database is None
         self.key_changes = 0
         """Counts this process's own changes, which its key cache then sees at once."""
         master_keys = [key.get_secret_value() for key in settings.master_key]
-        if not master_keys and isinstance(self.store, SqliteStore) and self.database is None:
+        if not master_keys and self.is_in_memory:
             master_keys = [generate_master_key()]
         self._sealer = Sealer(master_keys) if master_keys else None
 

@@ -5,20 +5,19 @@ from urllib.parse import quote, unquote
 
 from starlette.types import Scope
 
+from signgate.asgi.layers import wrapped_layers
 from signgate.schemes.message import Request
 
 _PATH_CHARACTERS = "/!$&'()*+,;=:@"
-_MAX_DEPTH = 64
 _URL_SCHEMES = {"ws": "http", "wss": "https"}
 _is_ambiguous = re.compile(r"//|/\.\.?(?:[/;]|\Z)|[\\\x00-\x1f\x7f]").search
 
 
 def declared_root(app: object) -> str:
     """The `root_path` that a wrapped FastAPI app will put in the scope, too late for us."""
-    for _ in range(_MAX_DEPTH):
-        if isinstance(root := getattr(app, "root_path", None), str):
+    for layer in wrapped_layers(app):
+        if isinstance(root := getattr(layer, "root_path", None), str):
             return root
-        app = getattr(app, "app", None)
     return ""
 
 

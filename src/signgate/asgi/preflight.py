@@ -1,11 +1,9 @@
 """CORS preflights, which browsers send unsigned."""
 
-from typing import Any
-
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-_MAX_DEPTH = 64
+from signgate.asgi.layers import wrapped_layers
 
 
 def is_preflight(scope: Scope) -> bool:
@@ -15,14 +13,12 @@ def is_preflight(scope: Scope) -> bool:
 
 def find_cors(app: ASGIApp) -> ASGIApp | None:
     """The CORS middleware inside this one. It is called directly, so no handler can be reached."""
-    layer: Any = app
-    for _ in range(_MAX_DEPTH):
-        if layer is None or isinstance(layer, CORSMiddleware):
+    for layer in wrapped_layers(app):
+        if isinstance(layer, CORSMiddleware):
             return layer
         for declared in getattr(layer, "user_middleware", ()):
             if isinstance(declared.cls, type) and issubclass(declared.cls, CORSMiddleware):
                 return declared.cls(_unreachable, *declared.args, **declared.kwargs)
-        layer = getattr(layer, "app", None)
     return None
 
 

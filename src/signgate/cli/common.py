@@ -55,7 +55,7 @@ def with_storage(work: Callable[[Storage], Awaitable[T]]) -> T:
 
 def with_keys(work: Callable[[KeyManager], Awaitable[T]]) -> T:
     def with_manager(storage: Storage) -> Awaitable[T]:
-        if storage.settings.store_url.get_secret_value().strip().startswith("memory:"):
+        if storage.is_in_memory:
             raise ConfigurationError("store_url: memory:// would be lost when this command ends")
         return work(KeyManager._using(storage, system_actor("cli")))
 

@@ -106,9 +106,8 @@ class _Console:
                 await self._keys.edit(key_id, allowed_ips=_words(form.get("allowed_ips", "")))
                 return {"notice": f"Saved the allowlist of {key_id}."}
             case "rotate" | "replace" as action:
-                scheme = self._schemes.get((await self._keys.get(key_id)).scheme or "")
                 grace = 86400 if action == "rotate" else 0
-                issued = await self._keys.rotate(key_id, grace=grace, scheme=scheme)
+                issued = await self._keys.rotate(key_id, grace=grace)
                 fate = "verifies for another 24 hours" if grace else "no longer verifies"
                 return {"issued": issued, "notice": f"Rotated {key_id}. Its old secret {fate}."}
             case "revoke":

@@ -57,7 +57,7 @@ class HeaderTemplate:
         self.word = opening[0] if opening else ""
         self.expression = self._expression(pieces)
         """Matches the header as a signer writes it, and never a line break."""
-        self.match = re.compile(self.expression).fullmatch
+        self._match = re.compile(self.expression).fullmatch
 
     def _check(self, literals: list[str]) -> None:
         where = f"headers: {self.name}"
@@ -89,7 +89,7 @@ class HeaderTemplate:
 
     def read(self, value: bytes) -> Mapping[str, bytes]:
         """Read any valid spelling, or say what is wrong. Signatures are joined by spaces."""
-        if usual := self.match(value):
+        if usual := self._match(value):
             return usual.groupdict()
         check_header_value(self.name, value, self._limit, self._reason)
         if self.word:
@@ -101,7 +101,7 @@ class HeaderTemplate:
             return self._read_parameters(value[len(self.word) :])
         # Entries in other versions, such as `v1a,...`, are for other verifiers.
         entries = value.split() if self._several and len(self.fields) == 1 else [value]
-        matches = [match for entry in entries if (match := self.match(entry))]
+        matches = [match for entry in entries if (match := self._match(entry))]
         if not matches:
             raise self._malformed("is malformed")
         if len(matches) > 1:
