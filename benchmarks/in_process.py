@@ -14,7 +14,7 @@ import uvloop
 
 from benchmarks.common import MASTER_KEY, PATH, Result, medians, payment
 from signgate import Key, KeyManager, SignatureMiddleware
-from signgate.stores.base import Admission
+from signgate.stores.interface import Admission
 from tests.support.calls import KEY, chunk, respond, signed
 from tests.support.servers import RedisServer
 
@@ -109,13 +109,13 @@ async def fill(store, key_count):
     async with KeyManager(store_timeout=60, **store) as manager:
         for start in range(0, key_count, 5000):
             await manager.add(keys[start : start + 5000])
-        now = manager._storage.now_ms()
+        now = manager._backend.now_ms()
         for start in range(0, key_count, 500):
             batch = [
                 Admission(k.id, now, os.urandom(16), 3_600_000)
                 for k in keys[start : start + 500] * 10
             ]
-            await asyncio.gather(*map(manager._storage.store.admit, batch))
+            await asyncio.gather(*map(manager._backend.store.admit, batch))
     return keys[:ACTIVE_KEYS]
 
 

@@ -18,6 +18,7 @@ from http_message_signatures import (
 
 from benchmarks.common import PATH, Result, medians, payment
 from signgate import preset
+from signgate.schemes.base import wire_format
 from signgate.schemes.message import BytesBody, Request
 from tests.support.calls import KEY, VENDORS, signed
 
@@ -39,7 +40,10 @@ def bare_hashing():
 
 def signgate(name, query=""):
     scheme = preset(name).replace(authorities=["api.test"]) if name == "rfc9421" else preset(name)
-    wire, lines = scheme._format, signed(name, "POST", f"{PATH}?{query}", BODY, HEADERS).lines()
+    wire, lines = (
+        wire_format(scheme),
+        signed(name, "POST", f"{PATH}?{query}", BODY, HEADERS).lines(),
+    )
     path, query, secrets = PATH.encode(), query.encode(), (KEY.secret,)
 
     def verify():

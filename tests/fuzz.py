@@ -8,16 +8,22 @@ import atheris
 
 with atheris.instrument_imports(include=["signgate"]):
     from signgate import ConfigurationError, preset
-    from signgate.captures import read_capture
+    from signgate.cli.key_import import read_keys
     from signgate.errors import Refusal
-    from signgate.key_import import read_keys
-    from signgate.network import client_address, is_forwarded, normalize_origin, parse_networks
-    from signgate.routes import readings
-    from signgate.scheme_files import resolve_scheme
+    from signgate.explain.captures import read_capture
+    from signgate.helpers.network import (
+        client_address,
+        is_forwarded,
+        normalize_origin,
+        parse_networks,
+    )
+    from signgate.helpers.routes import readings
+    from signgate.helpers.textfiles import decode_text
+    from signgate.schemes.base import wire_format
+    from signgate.schemes.loading import resolve_scheme
     from signgate.schemes.message import BytesBody
     from signgate.schemes.presets import PRESET_NAMES
     from signgate.schemes.structured import read_any_dictionary, read_dictionary
-    from signgate.textfiles import decode_text
     from tests.support.calls import KEY, signed
 
 SCHEMES = [
@@ -33,7 +39,7 @@ def read_request(data):
     is_forwarded(client_address("127.0.0.1", request.header_lines, PROXIES), request.header_lines)
     normalize_origin(request.headers.get(b"origin", b"").decode("latin-1"))
     readings(request.path.decode("latin-1"), "/api")
-    for wire in (scheme._format for scheme in SCHEMES):
+    for wire in (wire_format(scheme) for scheme in SCHEMES):
         with suppress(Refusal):
             request.check_target()
             credentials = wire.parse(request)

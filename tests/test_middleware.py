@@ -18,7 +18,8 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route
 from starlette.testclient import TestClient, WebSocketDenialResponse
 
-from signgate import ConfigurationError, Key, SignatureMiddleware, body, check_health
+from signgate import ConfigurationError, Key, SignatureMiddleware, check_health
+from signgate.asgi import body
 from signgate.fastapi import Auth, require_scopes, require_signature
 from signgate.signer import Signer
 from signgate.testing import SigningClient

@@ -15,7 +15,7 @@ from signgate.errors import (
 )
 from signgate.health import Health, check_health
 from signgate.key_manager import IssuedKey, KeyManager
-from signgate.keys import Key, KeySource
+from signgate.keys.key import Key, KeySource
 from signgate.middleware import SignatureMiddleware
 from signgate.schemes.definition import Scheme
 from signgate.schemes.presets import preset

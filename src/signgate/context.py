@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from signgate.frozen import FrozenDict
+from signgate.helpers.frozen import FrozenDict
 
 
 @dataclass(frozen=True, kw_only=True)

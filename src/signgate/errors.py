@@ -64,12 +64,18 @@ REASON_STATUS = {
 
 
 class Refusal(SigngateError):
-    """A request is turned away. `message` goes to the client, so it never holds a secret."""
+    """A request is turned away.
 
-    def __init__(self, reason: str, message: str, retry_after: int | None = None) -> None:
+    `message` goes to the client, and `cause` to the server's log alone. Neither holds a secret.
+    """
+
+    def __init__(
+        self, reason: str, message: str, retry_after: int | None = None, *, cause: str = ""
+    ) -> None:
         self.reason = reason
         self.message = message
         self.retry_after = retry_after
+        self.cause = cause
 
     def __str__(self) -> str:
         return self.message

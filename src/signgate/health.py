@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from signgate.errors import MasterKeyError, StoreUnavailableError
-from signgate.exchange import SCOPE_KEY
-from signgate.gate import Gate
+from signgate.gate.checks import Gate
+from signgate.gate.exchange import SCOPE_KEY
 from signgate.middleware import SignatureMiddleware
-from signgate.stores.base import KeyQuery
+from signgate.stores.interface import KeyQuery
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -30,13 +30,13 @@ async def check_health(source: SignatureMiddleware | Mapping[str, Any]) -> Healt
         gate = source[SCOPE_KEY].gate
     else:
         return Health(ok=False, detail="SignatureMiddleware is not in front of this route")
-    storage, detail = gate.storage, "ok"
+    backend, detail = gate.backend, "ok"
     try:
-        await storage.store.probe(storage.now_ms())
+        await backend.store.probe(backend.now_ms())
         for sample in (
-            await storage.store.find_keys(KeyQuery("all")) if gate.uses_stored_keys else ()
+            await backend.store.find_keys(KeyQuery("all")) if gate.uses_stored_keys else ()
         ):
-            storage.sealer().open(sample.id, sample.sealed)
+            backend.sealer().open(sample.id, sample.sealed)
     except (StoreUnavailableError, MasterKeyError) as error:
         detail = gate.audit.outage(error).reason
-    return Health(ok=detail == "ok", detail=detail, dropped_log_entries=gate.journal.dropped)
+    return Health(ok=detail == "ok", detail=detail, dropped_log_entries=gate.log_writer.dropped)

@@ -17,14 +17,15 @@ from signgate.errors import (
     KeyNotFoundError,
     unknown_choice,
 )
-from signgate.keys import FIELD_NAMES, Key, has_passed, secret_hashes
-from signgate.moments import to_iso
-from signgate.scheme_files import SchemeLike, check_fit, resolve_scheme
+from signgate.helpers.moments import to_iso
+from signgate.keys.key import FIELD_NAMES, Key, has_passed, secret_hashes
+from signgate.keys.labels import labels_of
+from signgate.keys.sealing import Sealer
 from signgate.schemes.base import BaseScheme
-from signgate.sealing import Sealer
+from signgate.schemes.loading import SchemeLike, check_fit, resolve_scheme
 from signgate.settings import StoreOptions, known_schemes, settings_from
-from signgate.storage import Storage
-from signgate.stores.base import KeyQuery, KeyWrite, LogAppend, StoredKey
+from signgate.stores.backend import Backend
+from signgate.stores.interface import KeyQuery, KeyWrite, LogAppend, StoredKey
 
 TRAIL_ENTRIES = 1_000_000
 TRAIL_AGE_MS = 400 * 86_400_000
@@ -55,18 +56,18 @@ class KeyManager:
     """
 
     def __init__(self, *, actor: str | None = None, **options: Unpack[StoreOptions]) -> None:
-        storage = Storage(settings_from(options, StoreOptions.__annotations__), options)
-        self._attach(storage, actor or system_actor("python"))
+        backend = Backend(settings_from(options, StoreOptions.__annotations__), options)
+        self._attach(backend, actor or system_actor("python"))
 
     @classmethod
-    def _using(cls, storage: Storage, actor: str) -> Self:
+    def _using(cls, backend: Backend, actor: str) -> Self:
         manager = cls.__new__(cls)
-        manager._attach(storage, actor)
+        manager._attach(backend, actor)
         return manager
 
-    def _attach(self, storage: Storage, actor: str) -> None:
-        storage.require_master_key()
-        self._storage = storage
+    def _attach(self, backend: Backend, actor: str) -> None:
+        backend.require_master_key()
+        self._backend = backend
         self._actor = actor
 
     async def __aenter__(self) -> Self:
@@ -76,7 +77,7 @@ class KeyManager:
         await self.aclose()
 
     async def aclose(self) -> None:
-        await self._storage.store.aclose()
+        await self._backend.store.aclose()
 
     async def create(self, *, scheme: SchemeLike, **fields: Any) -> IssuedKey:
         """Mint a key with the scheme's prefixes. `fields` are those of `Key`."""
@@ -90,18 +91,18 @@ class KeyManager:
             prefix + (suffix.upper() if prefix.isupper() else suffix),
             secret,
             scheme=resolved.name,
-            created_at=self._storage.clock(),
+            created_at=self._backend.clock(),
             **fields,
         )
         check_fit(key, resolved)
-        if has_passed(key.expires_at, self._storage.clock()):
+        if has_passed(key.expires_at, self._backend.clock()):
             raise ConfigurationError("expires_at: is in the past")
         await self._add([key], "create")
         return IssuedKey(key, secret)
 
     async def add(self, keys: Iterable[Key]) -> None:
         """Store keys that already exist elsewhere: all of them, or none."""
-        now = self._storage.clock()
+        now = self._backend.clock()
         dated = [dataclasses.replace(key, created_at=key.created_at or now) for key in keys]
         await self._add(dated, "import")
 
@@ -142,7 +143,7 @@ class KeyManager:
         """Seal every key with the newest master key. If interrupted, run it again."""
         count = 0
         async for stored in self._scan("all"):
-            if not self._storage.sealer().is_current(stored.sealed):
+            if not self._backend.sealer().is_current(stored.sealed):
                 await self._change(stored.id, "reseal", lambda key: key)
                 count += 1
         return count
@@ -170,7 +171,7 @@ class KeyManager:
         return len(keys) - len(present)
 
     async def _taken_ids(self, keys: Sequence[Key]) -> Sequence[str]:
-        find, taken = self._storage.store.find_keys, []
+        find, taken = self._backend.store.find_keys, []
         for start in range(0, len(keys), _PAGE):
             page = [find(KeyQuery(f"id:{key.id}")) for key in keys[start : start + _PAGE]]
             taken += [one.id for found in await asyncio.gather(*page) for one in found]
@@ -190,10 +191,10 @@ class KeyManager:
             raise ConfigurationError("grace: must be from 0 seconds to a year")
         if scheme is None:
             bound = (await self.get(key_id)).scheme
-            secret = _mint_secret(known_schemes(self._storage.settings).get(bound or ""))
+            secret = _mint_secret(known_schemes(self._backend.settings).get(bound or ""))
         else:
             secret = _mint_secret(resolve_scheme(scheme))
-        until = self._storage.clock() + grace
+        until = self._backend.clock() + grace
 
         def rotate(key: Key) -> Key:
             check(key)
@@ -227,8 +228,8 @@ class KeyManager:
             new = change(old)
             if new == old and action != "reseal":
                 return old
-            sealed = self._storage.sealer().seal(new)
-            write = KeyWrite(key_id, sealed, _labels(new), stored.sealed, _labels(old))
+            sealed = self._backend.sealer().seal(new)
+            write = KeyWrite(key_id, sealed, labels_of(new), stored.sealed, labels_of(old))
             changed = [name for name in FIELD_NAMES if getattr(old, name) != getattr(new, name)]
             if await self._write([write], [self._trail_line(action, new, changed)]):
                 return new
@@ -240,7 +241,7 @@ class KeyManager:
         seen: set[str] = set()
         for key in keys:
             hashes = [f"bearer:{one}" for one in secret_hashes(key)]
-            taken = [await self._storage.store.find_keys(KeyQuery(label)) for label in hashes]
+            taken = [await self._backend.store.find_keys(KeyQuery(label)) for label in hashes]
             if key.id in seen:
                 raise KeyConflictError(f"key {key.id} is given twice")
             if any(taken) or seen.intersection(hashes):
@@ -249,29 +250,29 @@ class KeyManager:
                 )
             seen.update([key.id, *hashes])
         sealer = await self._sealer_for_new_keys()
-        writes = [KeyWrite(key.id, sealer.seal(key), _labels(key)) for key in keys]
+        writes = [KeyWrite(key.id, sealer.seal(key), labels_of(key)) for key in keys]
         if not await self._write(writes, [self._trail_line(action, key, []) for key in keys]):
             await self._refuse_taken_ids(keys)
             raise KeyConflictError("the keys changed meanwhile; nothing was stored")
 
     async def _sealer_for_new_keys(self) -> Sealer:
         # A key sealed with the wrong master key would be minted, handed out, and never work.
-        samples = await self._storage.store.find_keys(KeyQuery("all"))
+        samples = await self._backend.store.find_keys(KeyQuery("all"))
         for sample in samples:
             self._open(sample)
-        return self._storage.sealer(create=not samples)
+        return self._backend.sealer(create=not samples)
 
     async def _write(self, writes: Sequence[KeyWrite], lines: Sequence[str]) -> bool:
-        trail = LogAppend("changes", lines, self._storage.now_ms(), TRAIL_ENTRIES, TRAIL_AGE_MS)
+        trail = LogAppend("changes", lines, self._backend.now_ms(), TRAIL_ENTRIES, TRAIL_AGE_MS)
         try:
-            return await self._storage.store.write_keys(writes, trail)
+            return await self._backend.store.write_keys(writes, trail)
         finally:
-            self._storage.key_changes += 1
+            self._backend.key_changes += 1
 
     def _trail_line(self, action: str, key: Key, changed: Sequence[str]) -> str:
         return json.dumps(
             {
-                "time": to_iso(self._storage.clock(), "milliseconds"),
+                "time": to_iso(self._backend.clock(), "milliseconds"),
                 "action": action,
                 "key_id": key.id,
                 "account_id": key.account_id,
@@ -282,29 +283,20 @@ class KeyManager:
 
     async def _stored(self, key_id: str) -> StoredKey:
         usable = key_id.isascii() and key_id.isprintable()
-        found = await self._storage.store.find_keys(KeyQuery(f"id:{key_id}")) if usable else []
+        found = await self._backend.store.find_keys(KeyQuery(f"id:{key_id}")) if usable else []
         if not found:
             raise KeyNotFoundError("there is no key with this id")
         return found[0]
 
     async def _scan(self, label: str) -> AsyncIterator[StoredKey]:
         after = ""
-        while page := await self._storage.store.find_keys(KeyQuery(label, after, _PAGE)):
+        while page := await self._backend.store.find_keys(KeyQuery(label, after, _PAGE)):
             for stored in page:
                 yield stored
             after = page[-1].id
 
     def _open(self, stored: StoredKey) -> Key:
-        return self._storage.sealer().open(stored.id, stored.sealed)
-
-
-def _labels(key: Key) -> list[str]:
-    labels = ["all", *(f"bearer:{one}" for one in secret_hashes(key))]
-    if key.account_id is not None:
-        labels.append(f"account:{key.account_id}")
-    if key.scheme is not None and key.status != "revoked":
-        labels.append(f"scheme:{key.scheme}")
-    return labels
+        return self._backend.sealer().open(stored.id, stored.sealed)
 
 
 def _check_names(given: Iterable[str], allowed: set[str]) -> None:

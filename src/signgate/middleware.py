@@ -7,12 +7,11 @@ from typing import Unpack
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from signgate.asgi.body import ClientGone, ReceivedBody
 from signgate.asgi.lifespan import run_lifespan
 from signgate.asgi.paths import declared_root, is_unambiguous, route_path, signed_request
 from signgate.asgi.preflight import find_cors, is_preflight
 from signgate.asgi.responses import Responder
-from signgate.audit import logger
-from signgate.body import ClientGone, ReceivedBody
 from signgate.errors import (
     ConfigurationError,
     MasterKeyError,
@@ -20,11 +19,12 @@ from signgate.errors import (
     SigngateError,
     StoreUnavailableError,
 )
-from signgate.exchange import SCOPE_KEY, Exchange
-from signgate.gate import Gate
-from signgate.idempotency import unpack_response
-from signgate.recorder import Recorder
-from signgate.routes import Routes
+from signgate.gate.checks import Gate
+from signgate.gate.exchange import SCOPE_KEY, Exchange
+from signgate.helpers.routes import Routes
+from signgate.idempotency.claims import unpack_response
+from signgate.idempotency.recorder import Recorder
+from signgate.logs.audit import logger
 from signgate.settings import Options, settings_from
 
 

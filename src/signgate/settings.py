@@ -13,15 +13,16 @@ from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_v
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from signgate.errors import ConfigurationError, unknown_choice
-from signgate.keys import Key, KeySource
-from signgate.network import parse_networks
-from signgate.rates import parse_rate
-from signgate.routes import Routes
-from signgate.scheme_files import SchemeLike, resolve_scheme
-from signgate.schemes.base import BaseScheme, Replay, Window
+from signgate.helpers.network import parse_networks
+from signgate.helpers.rates import parse_rate
+from signgate.helpers.routes import Routes
+from signgate.helpers.textfiles import decode_text, detect_encoding
+from signgate.keys.key import Key, KeySource
+from signgate.keys.sealing import decode_master_key
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.loading import SchemeLike, resolve_scheme
+from signgate.schemes.policy import Replay, Window
 from signgate.schemes.presets import PRESET_NAMES, preset
-from signgate.sealing import decode_master_key
-from signgate.textfiles import decode_text, detect_encoding
 
 AccountResolver = Callable[[Key, str], Awaitable[str | None] | str | None]
 
@@ -38,6 +39,8 @@ class StoreOptions(TypedDict, total=False):
     master_key: str | Sequence[str]
     redis_client: Any
     redis_prefix: str
+    redis_replicas: int
+    redis_fence: bool
     store_timeout: float
     clock: Callable[[], float]
 
@@ -113,6 +116,8 @@ class Settings(BaseSettings):
     store_url: SecretStr = SecretStr("sqlite:///.signgate/signgate.db")
     master_key: Annotated[tuple[SecretStr, ...], NoDecode, BeforeValidator(_as_list)] = ()
     redis_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{1,64}$")] = "signgate"
+    redis_replicas: Annotated[int, Field(ge=0, le=64)] = 0
+    redis_fence: bool = True
     store_timeout: Seconds = 1
     environment: Literal["live", "test"] | None = None
     exempt: Strings = ()

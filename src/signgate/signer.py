@@ -9,8 +9,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.keys import check_key_id
-from signgate.scheme_files import SchemeLike, resolve_scheme
+from signgate.keys.key import check_key_id
+from signgate.schemes.base import wire_format
+from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.schemes.message import Request
 
 __all__ = ["Signer"]
@@ -30,7 +31,7 @@ class Signer:
     ) -> None:
         """Webhook schemes need no `key_id`."""
         self._scheme = resolve_scheme(scheme)
-        wire = self._scheme._format
+        wire = wire_format(self._scheme)
         if not isinstance(secret, str) or not secret:
             raise ConfigurationError("secret: must be text, and not empty")
         wire.key_bytes(secret)
@@ -67,7 +68,7 @@ class Signer:
         ).with_headers(given | added)
         try:
             request.check_target()
-            return added | self._scheme._format.sign(
+            return added | wire_format(self._scheme).sign(
                 request,
                 body,
                 key_id=self._key_id,

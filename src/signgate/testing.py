@@ -15,14 +15,14 @@ from starlette.types import ASGIApp
 
 from signgate.context import AuthContext
 from signgate.errors import ConfigurationError, unknown_choice
-from signgate.gate import Gate
+from signgate.gate.checks import Gate
 from signgate.key_manager import KeyManager
-from signgate.keys import Key
+from signgate.keys.key import Key
 from signgate.middleware import SignatureMiddleware
-from signgate.scheme_files import SchemeLike, resolve_scheme
+from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.settings import Options, settings_from
 from signgate.signer import Signer
-from signgate.stores.sqlite import SqliteStore
+from signgate.stores.sqlite.store import SqliteStore
 
 __all__ = ["Clock", "SigningClient", "make_context", "make_key", "signing_client"]
 
@@ -122,8 +122,8 @@ def signing_client(
         client = stack.enter_context(SigningClient(app, signer=signer, **client_options))
         portal: Any = client.portal
         for gate in gates:
-            portal.call(KeyManager._using(gate.storage, "test").add, [key])
-        stores = [gate.storage.store for gate in gates]
+            portal.call(KeyManager._using(gate.backend, "test").add, [key])
+        stores = [gate.backend.store for gate in gates]
         signer.on_repeat = lambda: [
             portal.call(one.forget_spent_requests) for one in stores if isinstance(one, SqliteStore)
         ]

@@ -166,7 +166,8 @@ class AppServer:
         }
         self.command = [sys.executable, "-m", server, *map(str, commands[server]), *options]
         self.env = os.environ | {f"SIGNGATE_{n.upper()}": str(v) for n, v in settings.items()}
-        self.env |= {"PYTHONPATH": str(ROOT), "PYTHONWARNINGS": "always::ResourceWarning"}
+        self.env["PYTHONPATH"] = os.pathsep.join(filter(None, [os.getenv("PYTHONPATH"), str(ROOT)]))
+        self.env |= {"PYTHONWARNINGS": "always::ResourceWarning"}
 
     def __enter__(self):
         with self.log.open("w") as log:

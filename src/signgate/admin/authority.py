@@ -5,11 +5,12 @@ from typing import Any
 
 from signgate.context import AuthContext
 from signgate.errors import Refusal
-from signgate.exchange import Exchange
+from signgate.gate.exchange import Exchange
+from signgate.helpers.network import parse_networks
+from signgate.helpers.rates import parse_rate
 from signgate.key_manager import KeyManager
-from signgate.keys import Key
-from signgate.network import parse_networks
-from signgate.rates import parse_rate
+from signgate.keys.key import Key
+from signgate.schemes.base import wire_format
 
 # What a new key takes from its maker, unless the request narrows it.
 _INHERITED = (
@@ -31,7 +32,7 @@ class Caller:
         self.exchange = exchange
         self.auth = auth
         self.key = key
-        self.keys = KeyManager._using(exchange.gate.storage, f"key:{key.id}")
+        self.keys = KeyManager._using(exchange.gate.backend, f"key:{key.id}")
 
     def inherited_fields(self) -> dict[str, Any]:
         fields = {name: getattr(self.key, name) for name in _INHERITED}
@@ -39,7 +40,7 @@ class Caller:
 
     def can_see(self, key: Key) -> bool:
         scheme = self.exchange.gate.schemes.by_name.get(key.scheme or "")
-        is_the_servers_webhook_key = scheme is not None and not scheme._format.has_key_id
+        is_the_servers_webhook_key = scheme is not None and not wire_format(scheme).has_key_id
         return (
             key.account_id == self.auth.account_id
             and key.environment == self.key.environment
@@ -63,7 +64,7 @@ class Caller:
         if self.auth.on_behalf_of is not None:
             # A merchant's key must not come out able to act for every other merchant.
             schemes = self.exchange.gate.schemes.by_name.values()
-            grantable -= {one._format.admin_scope for one in schemes}
+            grantable -= {wire_format(one).admin_scope for one in schemes}
         signs_or_need_not = key.mode == "hmac" or not own.require_signing
         checks = {
             "account": key.account_id == self.auth.account_id,

@@ -6,7 +6,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
 from signgate.key_manager import IssuedKey
-from signgate.keys import Key, describe
+from signgate.keys.key import Key, describe
 
 Names = Annotated[list[Annotated[str, Field(max_length=256)]], Field(max_length=100)]
 

@@ -26,12 +26,12 @@ from signgate.errors import (
     Refusal,
     StoreUnavailableError,
 )
-from signgate.exchange import SCOPE_KEY, Exchange
 from signgate.fastapi.dependencies import Auth, refuse, require_scopes
-from signgate.keys import Key
-from signgate.proof import used_previous_secret
-from signgate.request_log import read_requests
-from signgate.scheme_files import check_fit
+from signgate.gate.exchange import SCOPE_KEY, Exchange
+from signgate.gate.proof import used_previous_secret
+from signgate.keys.key import Key
+from signgate.logs.request_log import read_requests
+from signgate.schemes.loading import check_fit
 
 
 class _Route(APIRoute):
@@ -182,7 +182,7 @@ async def list_request_logs(
         "signature_verified": verified,
     }
     skip = 0 if cursor else (page - 1) * limit
-    found = await read_requests(gate.storage, filters, limit=limit, cursor=cursor, skip=skip)
+    found = await read_requests(gate.backend, filters, limit=limit, cursor=cursor, skip=skip)
     return {
         "data": [log_json(entry) for entry in found.entries],
         "pagination": {

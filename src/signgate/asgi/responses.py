@@ -7,8 +7,9 @@ from operator import itemgetter, methodcaller
 from starlette.types import Message, Send
 
 from signgate.errors import Refusal
-from signgate.exchange import Exchange
-from signgate.idempotency import Headers
+from signgate.gate.exchange import Exchange
+from signgate.idempotency.claims import Headers
+from signgate.schemes.base import wire_format
 
 _STARTS = {"http.response.start", "websocket.http.response.start", "websocket.accept"}
 _OWN_HEADERS = {b"x-request-id", b"x-ratelimit-limit", b"x-ratelimit-remaining"}
@@ -50,7 +51,9 @@ class Responder:
         """A dependency's refusal leaves the app as the framework's error."""
         if self._replaced:
             return
-        if message.get("status") != self._exchange.scheme._status(refusal.reason):
+        if message.get("status") != wire_format(self._exchange.scheme).wording.status(
+            refusal.reason
+        ):
             await (self.onward or self.to_client)(message)
             return
         self._replaced = True
@@ -60,14 +63,14 @@ class Responder:
     async def refuse(self, refusal: Refusal, extra: Iterable[tuple[bytes, bytes]] = ()) -> None:
         exchange = self._exchange
         scheme, scope = exchange.scheme, exchange.scope
-        status = scheme._status(refusal.reason)
+        status = wire_format(scheme).wording.status(refusal.reason)
         if scope["type"] == "websocket" and "websocket.http.response" not in (
             scope.get("extensions") or ()
         ):
             exchange.status = 403
             await self._send({"type": "websocket.close", "code": _POLICY_VIOLATION})
             return
-        body = scheme._render(refusal, exchange.request_id, exchange.gate.clock())
+        body = wire_format(scheme).wording.body(refusal, exchange.request_id, exchange.gate.clock())
         headers = [
             (b"content-type", b"application/json"),
             (b"content-length", b"%d" % len(body)),
@@ -75,7 +78,7 @@ class Responder:
             *extra,
         ]
         if status == 401:
-            headers.append((b"www-authenticate", scheme._format.challenge.encode()))
+            headers += wire_format(scheme).challenge_headers
         if refusal.retry_after is not None:
             headers.append((b"retry-after", b"%d" % refusal.retry_after))
         unread = refusal.reason in ("body_too_large", "body_timeout")

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import click
 
 from signgate.errors import ConfigurationError, SigngateError
+from signgate.helpers.moments import to_seconds
 from signgate.key_manager import KeyManager, system_actor
-from signgate.moments import to_seconds
-from signgate.scheme_files import resolve_scheme
 from signgate.schemes.base import BaseScheme
+from signgate.schemes.loading import resolve_scheme
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.settings import Settings
-from signgate.storage import Storage
+from signgate.stores.backend import Backend
 
 T = TypeVar("T")
 
@@ -42,24 +42,24 @@ class CommandGroup(click.Group):
             raise click.ClickException(f"{where}{error.strerror or error}") from None
 
 
-def with_storage(work: Callable[[Storage], Awaitable[T]]) -> T:
+def with_backend(work: Callable[[Backend], Awaitable[T]]) -> T:
     async def run() -> T:
-        storage = Storage(Settings(), {})
+        backend = Backend(Settings(), {})
         try:
-            return await work(storage)
+            return await work(backend)
         finally:
-            await storage.store.aclose()
+            await backend.store.aclose()
 
     return asyncio.run(run())
 
 
 def with_keys(work: Callable[[KeyManager], Awaitable[T]]) -> T:
-    def with_manager(storage: Storage) -> Awaitable[T]:
-        if storage.is_in_memory:
+    def with_manager(backend: Backend) -> Awaitable[T]:
+        if backend.is_in_memory:
             raise ConfigurationError("store_url: memory:// would be lost when this command ends")
-        return work(KeyManager._using(storage, system_actor("cli")))
+        return work(KeyManager._using(backend, system_actor("cli")))
 
-    return with_storage(with_manager)
+    return with_backend(with_manager)
 
 
 def one_scheme(given: str | None) -> BaseScheme:

@@ -21,14 +21,14 @@ from signgate.cli.common import (
     scheme_option,
     with_keys,
 )
+from signgate.cli.key_import import read_keys
 from signgate.errors import ConfigurationError
-from signgate.key_import import read_keys
+from signgate.helpers.textfiles import decode_text
 from signgate.key_manager import IssuedKey, KeyManager
-from signgate.keys import Key, describe
-from signgate.scheme_files import check_fit, resolve_scheme
+from signgate.keys.key import Key, describe
 from signgate.schemes.base import BaseScheme
+from signgate.schemes.loading import check_fit, resolve_scheme
 from signgate.settings import Settings, known_schemes
-from signgate.textfiles import decode_text
 
 _COLUMNS = (
     "id",

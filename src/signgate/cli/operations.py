@@ -10,15 +10,15 @@ from signgate.cli.common import (
     json_option,
     moment,
     printable,
-    with_storage,
+    with_backend,
 )
-from signgate.doctor import examine
+from signgate.cli.doctor import examine
 from signgate.errors import ConfigurationError
-from signgate.idempotency import record_id
-from signgate.request_log import read_changes, read_requests
-from signgate.sealing import generate_master_key
-from signgate.storage import Storage
-from signgate.stores.base import Claim, Finding, KeyQuery, Settlement
+from signgate.idempotency.claims import record_id
+from signgate.keys.sealing import generate_master_key
+from signgate.logs.request_log import read_changes, read_requests
+from signgate.stores.backend import Backend
+from signgate.stores.interface import Claim, Finding, KeyQuery, Settlement
 
 _REQUEST_COLUMNS = (
     "time",
@@ -55,16 +55,16 @@ def release(key_id: str, idempotency_key: str, account: str | None, as_json: boo
     First make sure that it did not take effect.
     """
 
-    async def run(storage: Storage) -> bool:
+    async def run(backend: Backend) -> bool:
         account_id = account
         if account is None:
-            for stored in await storage.store.find_keys(KeyQuery(f"id:{key_id}")):
-                account_id = storage.sealer().open(stored.id, stored.sealed).account_id
+            for stored in await backend.store.find_keys(KeyQuery(f"id:{key_id}")):
+                account_id = backend.sealer().open(stored.id, stored.sealed).account_id
         record = record_id(key_id, account_id, idempotency_key.encode(errors="replace"))
         claim = Claim(key_id, record, "", "", 0, 0)
-        return await storage.store.settle(Settlement("release", claim, storage.now_ms()))
+        return await backend.store.settle(Settlement("release", claim, backend.now_ms()))
 
-    if not with_storage(run):
+    if not with_backend(run):
         raise click.ClickException(
             "no interrupted request has this API key, account and Idempotency-Key. One that is "
             "running or has finished cannot be released. For a key that is not stored, or that "
@@ -78,11 +78,11 @@ def release(key_id: str, idempotency_key: str, account: str | None, as_json: boo
 def doctor(as_json: bool) -> None:
     """Check the settings, the store, the master key and the clock."""
 
-    async def run(storage: Storage) -> list[Finding]:
-        return [finding async for finding in examine(storage)]
+    async def run(backend: Backend) -> list[Finding]:
+        return [finding async for finding in examine(backend)]
 
     try:
-        findings = with_storage(run)
+        findings = with_backend(run)
     except ConfigurationError as error:
         findings = [Finding("error", "settings", str(error))]
     if as_json:
@@ -114,9 +114,9 @@ def logs(since: str | None, limit: int, changes: bool, as_json: bool, **options:
     if changes:
         if filters.keys() - {"key_id", "account_id"}:
             raise click.UsageError("--changes takes only the filters --key, --account and --since.")
-        rows = with_storage(lambda one: read_changes(one, filters, limit=limit, since=start))
+        rows = with_backend(lambda one: read_changes(one, filters, limit=limit, since=start))
     else:
-        rows = with_storage(
+        rows = with_backend(
             lambda one: read_requests(one, filters, limit=limit, since=start)
         ).entries
     if as_json:
@@ -137,4 +137,4 @@ def console(port: int) -> None:
         from signgate.console.server import serve
     except ImportError as error:
         raise click.ClickException(f"{error.name} is missing; install signgate[console]") from None
-    with_storage(lambda storage: serve(storage, port, click.echo))
+    with_backend(lambda backend: serve(backend, port, click.echo))

@@ -13,7 +13,6 @@ from urllib.parse import SplitResult, quote, urlsplit
 
 import click
 
-from signgate.captures import read_capture
 from signgate.cli.common import (
     echo_json,
     json_option,
@@ -21,11 +20,12 @@ from signgate.cli.common import (
     printable,
     printable_lines,
     scheme_option,
-    with_storage,
+    with_backend,
 )
 from signgate.errors import ConfigurationError
-from signgate.explain import claimed_key_id, explain_capture, explain_stored
-from signgate.keys import Key
+from signgate.explain.answers import claimed_key_id, explain_capture, explain_stored
+from signgate.explain.captures import read_capture
+from signgate.keys.key import Key
 from signgate.signer import Signer
 
 _HEADER = re.compile(r"([A-Za-z0-9!#$%&'*+.^_`|~-]+):\s*([ -~]*)")
@@ -62,8 +62,8 @@ def explain(
         if explanation.mistake == "unknown" and not (ask_secret or as_json):
             click.echo("The secret was taken from SIGNGATE_SECRET, not from the store.", err=True)
     else:
-        explanation = with_storage(
-            lambda storage: explain_stored(capture, storage, scheme, prefixes)
+        explanation = with_backend(
+            lambda backend: explain_stored(capture, backend, scheme, prefixes)
         )
     if as_json:
         echo_json(dataclasses.asdict(explanation))

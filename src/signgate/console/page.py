@@ -13,15 +13,15 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from signgate.captures import read_capture
 from signgate.errors import ConfigurationError, SigngateError
-from signgate.explain import explain_stored
+from signgate.explain.answers import explain_stored
+from signgate.explain.captures import read_capture
 from signgate.key_manager import KeyManager, system_actor
-from signgate.keys import describe
-from signgate.request_log import read_requests
+from signgate.keys.key import describe
+from signgate.logs.request_log import read_requests
 from signgate.schemes.presets import PRESET_NAMES, preset
 from signgate.settings import named_schemes
-from signgate.storage import Storage
+from signgate.stores.backend import Backend
 
 _ASSETS = {"console.css": "text/css", "console.js": "text/javascript"}
 _TEXT_FILTERS = ("key_id", "account_id", "correlation_id", "idempotency_key", "error_code")
@@ -30,10 +30,10 @@ _PENDING_RESULTS = 16
 
 
 class _Console:
-    def __init__(self, storage: Storage) -> None:
-        self._storage = storage
-        self._keys = KeyManager._using(storage, system_actor("console"))
-        schemes = named_schemes(storage.settings) or map(preset, PRESET_NAMES)
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._keys = KeyManager._using(backend, system_actor("console"))
+        schemes = named_schemes(backend.settings) or map(preset, PRESET_NAMES)
         self._schemes = {scheme.name: scheme for scheme in schemes}
         environment = Environment(autoescape=True, undefined=StrictUndefined)
         self._template = environment.from_string(_asset("page.html"))
@@ -51,12 +51,12 @@ class _Console:
         entries: list[dict[str, Any]] = []
         older = None
         try:
-            now = self._storage.clock()
+            now = self._backend.clock()
             found = await self._keys._list_with_last_use(query.get("account", "").strip() or None)
             keys = [describe(key, now, used) for key, used in found]
             keys.sort(key=lambda key: key["created_at"] or "", reverse=True)
             page = await read_requests(
-                self._storage, filters, limit=25, cursor=query.get("cursor", "")
+                self._backend, filters, limit=25, cursor=query.get("cursor", "")
             )
             entries = page.entries
             if page.next_cursor:
@@ -115,7 +115,7 @@ class _Console:
                 return {"notice": f"Revoked {key_id}."}
             case "explain":
                 capture = read_capture(form.get("request", ""))
-                return {"explanation": await explain_stored(capture, self._storage)}
+                return {"explanation": await explain_stored(capture, self._backend)}
         raise ConfigurationError("the form names no known action")
 
 
@@ -127,8 +127,8 @@ def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text("utf-8")
 
 
-def make_app(storage: Storage) -> Starlette:
-    console = _Console(storage)
+def make_app(backend: Backend) -> Starlette:
+    console = _Console(backend)
     return Starlette(
         routes=[
             Route("/", console.show),

@@ -11,7 +11,7 @@ from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from signgate.console.page import make_app
-from signgate.storage import Storage
+from signgate.stores.backend import Backend
 
 _MAX_BODY_BYTES = 2**20
 _HEADERS = [
@@ -62,8 +62,8 @@ class Guard:
         return None
 
 
-async def serve(storage: Storage, port: int, announce: Callable[[str], None]) -> None:
-    app = make_app(storage)
+async def serve(backend: Backend, port: int, announce: Callable[[str], None]) -> None:
+    app = make_app(backend)
     with socket.create_server(("127.0.0.1", port)) as listener:
         port, token = listener.getsockname()[1], secrets.token_urlsafe(24)
         announce(f"http://127.0.0.1:{port}/{token}/")

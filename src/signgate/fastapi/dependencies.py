@@ -9,7 +9,8 @@ from starlette.requests import HTTPConnection
 
 from signgate.context import AuthContext
 from signgate.errors import REASON_STATUS, ConfigurationError, Refusal
-from signgate.exchange import SCOPE_KEY, Exchange
+from signgate.gate.exchange import SCOPE_KEY, Exchange
+from signgate.schemes.base import wire_format
 
 logger = logging.getLogger("signgate")
 
@@ -20,7 +21,7 @@ def refuse(connection: HTTPConnection, reason: str, message: str) -> HTTPExcepti
     if exchange is None:
         return HTTPException(REASON_STATUS[reason], {"code": reason, "message": message})
     exchange.refusal = Refusal(reason, message, 1 if reason == "store_unavailable" else None)
-    return HTTPException(exchange.scheme._status(reason), message)
+    return HTTPException(wire_format(exchange.scheme).wording.status(reason), message)
 
 
 async def get_auth(connection: HTTPConnection) -> AuthContext:

@@ -8,13 +8,13 @@ from typing import Any
 from fastapi import FastAPI, routing
 from starlette.routing import Mount
 
-from signgate.admission import READ_METHODS
 from signgate.errors import ConfigurationError, Refusal
 from signgate.fastapi.dependencies import RequiredScopes, require_signature
+from signgate.gate.admission import READ_METHODS
+from signgate.gate.rules import SchemeTable
+from signgate.helpers.routes import Routes
 from signgate.middleware import SignatureMiddleware
-from signgate.routes import Routes
-from signgate.scheme_table import SchemeTable
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.base import BaseScheme, wire_format
 from signgate.settings import Options, Settings, settings_from
 
 _ALWAYS = (
@@ -106,7 +106,7 @@ def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix
 
         reasons = [*_ALWAYS, *["insufficient_scope"] * bool(scopes)]
         reasons += ["signature_required"] * signed_only
-        headers = schemes[0]._format.header_names
+        headers = wire_format(schemes[0]).header_names
         if method not in READ_METHODS and "idempotency_key" in headers:
             required = key_required.match(method, path)
             reasons += [*_IDEMPOTENCY * settings.idempotency]
@@ -131,9 +131,9 @@ def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any]]]:
 def _requirements(
     scheme: BaseScheme, scopes: list[str], signed_only: bool, definitions: dict[str, Any]
 ) -> Iterator[dict[str, list[str]]]:
-    ways = [scheme._format.required_headers]
-    if "bearer" in scheme._format.header_names and not signed_only:
-        ways.append({scheme._format.header_names["bearer"]: "A bearer key"})
+    ways = [wire_format(scheme).required_headers]
+    if "bearer" in wire_format(scheme).header_names and not signed_only:
+        ways.append({wire_format(scheme).header_names["bearer"]: "A bearer key"})
     for headers in ways:
         names = {f"{scheme.name}.{header}": header for header in headers}
         for name, header in names.items():
@@ -159,10 +159,12 @@ def _add_refusals(
 ) -> None:
     examples: defaultdict[int, dict[str, Any]] = defaultdict(dict)
     for scheme in schemes:
-        own = [why for field, why in _BY_FIELD.items() if field in scheme._format.header_names]
+        own = [why for field, why in _BY_FIELD.items() if field in wire_format(scheme).header_names]
         for reason in (*reasons, *own, *["no_account"] * scheme.require_account):
-            body = scheme._render(Refusal(reason, "..."), "req_...", 0)
-            examples[scheme._status(reason)][scheme._code(reason)] = json.loads(body)
+            body = wire_format(scheme).wording.body(Refusal(reason, "..."), "req_...", 0)
+            examples[wire_format(scheme).wording.status(reason)][
+                wire_format(scheme).wording.code(reason)
+            ] = json.loads(body)
     for status, bodies in sorted(examples.items()):
         codes = f"Refused: {', '.join(bodies)}"
         example = next(iter(bodies.values()))

@@ -12,6 +12,7 @@ MAX_HEADER_BYTES = 4096
 MAX_TARGET_BYTES = 16384
 
 HASHES: Mapping[str, Callable[..., "hashlib._Hash"]] = {
+    "sha1": hashlib.sha1,
     "sha256": hashlib.sha256,
     "sha384": hashlib.sha384,
     "sha512": hashlib.sha512,
@@ -22,9 +23,9 @@ _is_printable = re.compile(rb"[ -~]*").fullmatch
 
 
 class Request:
-    """Everything but the body. Header names are lower case, as in ASGI."""
+    """Header names are lower case. `body` is set only for a format that parses it."""
 
-    __slots__ = ("header_lines", "headers", "method", "path", "query", "url_scheme")
+    __slots__ = ("body", "header_lines", "headers", "method", "path", "query", "url_scheme")
 
     def __init__(
         self,
@@ -33,7 +34,9 @@ class Request:
         query: bytes,
         header_lines: Sequence[tuple[bytes, bytes]],
         url_scheme: str = "https",
+        body: bytes = b"",
     ) -> None:
+        self.body = body
         self.method = method
         self.path = path
         self.query = query
@@ -45,7 +48,7 @@ class Request:
         lines = {name.lower().encode(): value.encode() for name, value in added.items()}
         kept = [line for line in self.header_lines if line[0] not in lines]
         return type(self)(
-            self.method, self.path, self.query, [*kept, *lines.items()], self.url_scheme
+            self.method, self.path, self.query, [*kept, *lines.items()], self.url_scheme, self.body
         )
 
     def refuse_repeats(self, names: Container[bytes]) -> None:
@@ -115,3 +118,5 @@ class UnverifiedCredentials:
     expires: float | None = None
     covered: Sequence[str] = field(default=())
     """The components that an RFC 9421 signature lists."""
+    lifetime: float | None = None
+    """Signed seconds for which the request is valid after its timestamp, in place of the window."""

@@ -7,7 +7,6 @@ from operator import itemgetter
 from typing import TYPE_CHECKING
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
-from signgate.schemes.base import BODY_MARK, WireFormat
 from signgate.schemes.encodings import ENCODINGS
 from signgate.schemes.message import (
     Body,
@@ -19,6 +18,7 @@ from signgate.schemes.message import (
 from signgate.schemes.queries import QUERY_RULES
 from signgate.schemes.templates import FIELD_LIMITS, HEADER_NAME, MAX_SIGNATURES, HeaderTemplate
 from signgate.schemes.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.wire import BODY_MARK, WireFormat
 
 if TYPE_CHECKING:
     from signgate.schemes.definition import Scheme
@@ -76,7 +76,8 @@ class Recipe(WireFormat):
         self.required_headers = {one.name: one.template for one in self._signing}
         self.admin_scope = scheme.admin_scope.replace("{brand}", scheme.brand.lower())
         word = self._by_field["signature"].word
-        self.challenge = f'{word or "HMAC-" + scheme.algorithm.upper()} realm="{scheme.name}"'
+        challenge = f'{word or "HMAC-" + scheme.algorithm.upper()} realm="{scheme.name}"'
+        self.challenge_headers = [(b"www-authenticate", challenge.encode())]
         self._check_that_it_reads_what_it_writes()
 
     def _check_that_it_reads_what_it_writes(self) -> None:
@@ -99,6 +100,9 @@ class Recipe(WireFormat):
         template = self._by_field["signature"]
         value = request.headers.get(template.wire_name, b"").lower().split(maxsplit=1)
         return bool(value) and template.word.lower().encode() in (b"", value[0])
+
+    def stable_query(self, query: bytes) -> bytes:
+        return next(iter(self._query_forms(query))) or query if query else query
 
     def parse(self, request: Request) -> UnverifiedCredentials:
         request.refuse_repeats(self._wire_names)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import http_sf
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
-from signgate.schemes.base import BaseScheme, WireFormat
+from signgate.schemes.base import BaseScheme
 from signgate.schemes.encodings import ENCODINGS
 from signgate.schemes.message import (
     Body,
@@ -20,6 +20,7 @@ from signgate.schemes.message import (
 )
 from signgate.schemes.structured import Member, read_dictionary
 from signgate.schemes.templates import FIELD_LIMITS, HeaderTemplate
+from signgate.schemes.wire import WireFormat
 
 # Each derived component, with the others whose content it includes.
 _DERIVED = {
@@ -100,7 +101,9 @@ class MessageSignatures(WireFormat):
             "Signature-Input": f"RFC 9421, covering {', '.join(scheme.covered)}",
             "Signature": "RFC 9421, with hmac-sha256",
         }
-        self.challenge = f'Signature realm="{scheme.name}"'
+        self.challenge_headers = [
+            (b"www-authenticate", b'Signature realm="%b"' % scheme.name.encode())
+        ]
         self.admin_scope = scheme.admin_scope
 
     def recognizes(self, request: Request) -> bool:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
-from signgate.keys import MAX_KEY_ID_LENGTH
+from signgate.keys.key import MAX_KEY_ID_LENGTH
 from signgate.schemes.message import MAX_HEADER_BYTES, check_header_value
 
 FIELD_LIMITS = {

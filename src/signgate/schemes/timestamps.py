@@ -6,7 +6,7 @@ from datetime import datetime
 from email.utils import formatdate, parsedate_to_datetime
 from typing import Literal, NamedTuple
 
-from signgate.moments import to_iso
+from signgate.helpers.moments import to_iso
 
 TimestampFormatName = Literal["unix", "unix_ms", "iso8601", "http_date"]
 

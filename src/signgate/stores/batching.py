@@ -8,10 +8,10 @@ from itertools import accumulate
 from operator import itemgetter
 from typing import Generic, TypeVar
 
-from signgate.deadlines import within
 from signgate.errors import StoreUnavailableError
-from signgate.loops import Tasks
-from signgate.metrics import instruments
+from signgate.helpers.deadlines import within
+from signgate.helpers.loops import Tasks
+from signgate.helpers.metrics import instruments
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,0 +1,75 @@
+"""Checks an installation, and says how to fix what it finds."""
+
+from collections.abc import AsyncIterator
+
+from signgate.errors import ConfigurationError, MasterKeyError, StoreUnavailableError
+from signgate.gate.rules import SchemeTable
+from signgate.helpers.network import parse_networks
+from signgate.key_manager import KeyManager
+from signgate.settings import Settings
+from signgate.stores.backend import Backend
+from signgate.stores.interface import Finding
+from signgate.stores.sqlite.master_key_file import master_key_path
+
+
+async def examine(backend: Backend) -> AsyncIterator[Finding]:
+    for finding in _review_settings(backend.settings):
+        yield finding
+    try:
+        await backend.store.probe(backend.now_ms())
+        yield Finding("ok", "store", "It answers and takes writes.")
+        for finding in await backend.store.inspect(backend.clock()):
+            yield finding
+        yield await _review_master_key(backend)
+    except StoreUnavailableError as error:
+        advice = (
+            "Check SIGNGATE_STORE_URL, and that the store is running, has room and is writable."
+        )
+        yield Finding("error", "store", f"{str(error).rstrip('.')}. {advice}")
+
+
+def _review_settings(settings: Settings) -> list[Finding]:
+    findings = [
+        Finding("ok", "settings", "They are valid. Keywords in the app's code are not seen.")
+    ]
+    try:
+        if settings.scheme or settings.scheme_routes:
+            SchemeTable(settings)
+    except ConfigurationError as error:
+        findings = [Finding("error", "settings", str(error))]
+    proxies = parse_networks("trusted_proxies", settings.trusted_proxies)
+    risks = {
+        "Captured requests can be sent again. Unset SIGNGATE_REPLAY.": settings.replay == "off",
+        "Every route is exempt. Narrow SIGNGATE_EXEMPT.": "/*" in settings.exempt,
+        "Any client can claim any address. Narrow SIGNGATE_TRUSTED_PROXIES.": any(
+            network.prefixlen == 0 for network in proxies
+        ),
+    }
+    return findings + [
+        Finding("warning", "settings", risk) for risk, holds in risks.items() if holds
+    ]
+
+
+async def _review_master_key(backend: Backend) -> Finding:
+    try:
+        manager = KeyManager._using(backend, "doctor")
+    except ConfigurationError as error:
+        return Finding("warning", "master key", str(error))
+    total = outdated = 0
+    try:
+        async for stored in manager._scan("all"):
+            backend.sealer().open(stored.id, stored.sealed)
+            total += 1
+            outdated += not backend.sealer().is_current(stored.sealed)
+    except MasterKeyError as error:
+        return Finding("error", "master key", str(error))
+    if outdated:
+        advice = f"{outdated} of {total} keys use an older master key. Run: signgate keys reseal"
+        return Finding("warning", "master key", advice)
+    if not total:
+        advice = "The store holds no keys. Unless the app passes keys=, check SIGNGATE_STORE_URL."
+        return Finding("warning", "keys", advice)
+    path = master_key_path(backend.database) if backend.database else None
+    if path and path.exists() and path.stat().st_mode & 0o077:
+        return Finding("warning", "master key", f"Other users can read it. Run: chmod 600 {path}")
+    return Finding("ok", "master key", f"It opens all {total} stored keys.")

@@ -1,0 +1,62 @@
+"""Keys from the store, cached in each worker."""
+
+from contextlib import suppress
+from time import monotonic
+
+from signgate.errors import StoreUnavailableError
+from signgate.gate.key_lookup import FRESH_SECONDS, MAX_ENDPOINT_KEYS, KeyCache, KeyLookup, Keys
+from signgate.helpers.loops import PerLoop, Tasks
+from signgate.stores.backend import Backend
+from signgate.stores.interface import KeyQuery
+
+_REFRESH_SECONDS = FRESH_SECONDS / 2
+
+
+class StoredKeys(KeyLookup):
+    """The whole cache is valid for as long as the store's key version stays the same.
+
+    So one small read, made ahead of need, keeps any number of keys fresh.
+    """
+
+    def __init__(self, backend: Backend) -> None:
+        backend.require_master_key()
+        self._backend = backend
+        self._cache = KeyCache()
+        self._version: bytes | None = None
+        self._confirmed_at = float("-inf")
+        self._own_changes = 0
+        self._refreshes = PerLoop(Tasks)
+
+    def at_hand(self, label: str) -> Keys | None:
+        recent = monotonic() - self._confirmed_at <= _REFRESH_SECONDS
+        if recent and self._own_changes == self._backend.key_changes:
+            entry = self._cache.hits.get(label)
+            return entry and entry[0]
+        return None
+
+    async def find(self, label: str, *, afresh: bool = False) -> Keys:
+        age = monotonic() - self._confirmed_at
+        if afresh or age > FRESH_SECONDS or self._own_changes != self._backend.key_changes:
+            await self._confirm()
+        elif age > _REFRESH_SECONDS and not (refreshes := self._refreshes.get()):
+            refreshes.spawn(self._confirm_quietly())
+        # Held across the await: an answer from before a change must not enter the next cache.
+        cache = self._cache
+        if entry := cache.hits.get(label) or cache.misses.get(label):
+            return entry[0]
+        limit = MAX_ENDPOINT_KEYS + 1 if label.startswith("scheme:") else 1
+        found = await self._backend.store.find_keys(KeyQuery(label, "", limit))
+        keys = tuple(self._backend.sealer().open(one.id, one.sealed) for one in found)
+        cache.put(label, keys, 0)
+        return keys
+
+    async def _confirm(self) -> None:
+        asked_at, own_changes = monotonic(), self._backend.key_changes
+        version = await self._backend.store.keys_version()
+        if version != self._version:
+            self._version, self._cache = version, KeyCache()
+        self._confirmed_at, self._own_changes = asked_at, own_changes
+
+    async def _confirm_quietly(self) -> None:
+        with suppress(StoreUnavailableError):  # The request that needs it will find out.
+            await self._confirm()

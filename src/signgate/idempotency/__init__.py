@@ -1,0 +1,1 @@
+"""Runs a request at most once, and repeats its response."""

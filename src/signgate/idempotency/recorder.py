@@ -1,0 +1,148 @@
+"""Runs the app under an idempotency claim, and records the response as it streams past."""
+
+import asyncio
+import re
+from urllib.parse import unquote
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from signgate.gate.exchange import Exchange
+from signgate.idempotency.claims import Claims, Headers, pack_response, pack_unavailable
+from signgate.stores.interface import Claim
+
+# These say "not now" rather than "done", so a retry may run.
+_NOT_RECORDED = (401, 403, 429)
+# With these, the server would send a body that never passes through here.
+_BYPASSES = ("http.response.pathsend", "http.response.zerocopysend", "http.response.trailers")
+_ORIGIN = re.compile(rb"^https?://[^/]*")
+_SERVER_ERROR = pack_response(
+    500,
+    [(b"content-length", b"21"), (b"content-type", b"text/plain; charset=utf-8")],
+    b"Internal Server Error",
+)
+
+
+class Recorder:
+    """The app learns that its client has gone once the record is written, or a lease later."""
+
+    _headers: Headers
+    _status = 0
+    _size = 0
+    _declared_size = -1
+    _settled = False
+    _may_disconnect: asyncio.Event | None = None
+    _grace: asyncio.TimerHandle | None = None
+    _grace_over = False
+
+    def __init__(self, exchange: Exchange, claim: Claim, receive: Receive, send: Send) -> None:
+        self._claims: Claims = exchange.gate.claims
+        self._exchange = exchange
+        self._claim = claim
+        self._receive = receive
+        self._send = send
+        self._chunks: list[bytes] = []
+        self._leases = self._claims.leases.get()
+
+    async def run(self, app: ASGIApp, scope: Scope, send: Send) -> None:
+        if extensions := scope.get("extensions"):
+            scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
+        self._leases.hold(self._claim)
+        try:
+            await app(scope, self._receive_for_app, send)
+        except Exception:
+            if not self._settled:
+                await self._settle_unfinished()
+            raise
+        else:
+            if not self._settled:
+                await self._settle_unfinished()
+        finally:
+            if self._grace:
+                self._grace.cancel()
+            if not self._settled:
+                self._leases.let_go(self._claim)
+                self._claims.give_up(self._claim)
+
+    async def send(self, message: Message) -> None:
+        # The record is written before the last byte leaves, so a prompt retry finds it.
+        if not self._settled:
+            if message["type"] == "http.response.start":
+                await self._note_start(message)
+            elif message["type"] == "http.response.body":
+                await self._note_body(message)
+        try:
+            await self._send(message)
+        except OSError:
+            self._note_disconnect()
+            if self._grace_over or (self._settled and message.get("more_body", False)):
+                raise
+
+    async def _note_start(self, message: Message) -> None:
+        self._status = message["status"]
+        self._headers = message["headers"] = list(message.get("headers", ()))
+        for name, value in self._headers:
+            if name.lower() == b"content-length" and value.isdigit():
+                self._declared_size = int(value)
+        if self._status in _NOT_RECORDED or (self._status == 307 and self._only_mends_a_slash()):
+            await self._settle(None)
+        elif self._exchange.withhold_response:
+            await self._settle(pack_unavailable(self._status, "held a secret and was not kept"))
+        elif self._declared_size == 0 or self._status in (204, 304):
+            await self._settle(pack_response(self._status, self._headers, b""))
+        elif self._grace:
+            # A slow handler's response gets its time in full.
+            self._grace.cancel()
+            self._grace, self._grace_over = None, False
+            self._note_disconnect()
+
+    def _only_mends_a_slash(self) -> bool:
+        """The router's own redirect, which the client follows with the same Idempotency-Key."""
+        scope = self._exchange.scope
+        if "router" not in scope or "endpoint" in scope:
+            return False  # Only Starlette's router shows that no handler ran.
+        location = next((v for n, v in self._headers if n.lower() == b"location"), b"")
+        there = unquote(_ORIGIN.sub(b"", location).partition(b"?")[0])
+        return bool(there.rstrip("/") == scope["path"].rstrip("/"))
+
+    async def _note_body(self, message: Message) -> None:
+        chunk = message.get("body", b"")
+        self._size += len(chunk)
+        if self._size > self._claims.max_bytes:
+            await self._settle(pack_unavailable(self._status, "was too large to keep"))
+            return
+        if chunk:
+            self._chunks.append(bytes(chunk))
+        if not message.get("more_body", False) or self._size == self._declared_size:
+            await self._settle(pack_response(self._status, self._headers, b"".join(self._chunks)))
+
+    async def _settle_unfinished(self) -> None:
+        cut_short = self._status and pack_unavailable(self._status, "was cut short")
+        await self._settle(cut_short or _SERVER_ERROR)
+
+    async def _settle(self, response: bytes | None) -> None:
+        self._settled = True
+        self._chunks = []
+        self._leases.let_go(self._claim)
+        await self._claims.settle("record" if response else "drop", self._claim, response or b"")
+        if self._may_disconnect:
+            self._may_disconnect.set()
+
+    async def _receive_for_app(self) -> Message:
+        message = await self._receive()
+        if message["type"] == "http.disconnect" and not (self._settled or self._grace_over):
+            self._note_disconnect()
+            self._may_disconnect = self._may_disconnect or asyncio.Event()
+            await self._may_disconnect.wait()
+        return message
+
+    def _note_disconnect(self) -> None:
+        if self._grace is None:
+            self._grace = asyncio.get_running_loop().call_later(
+                self._claim.lease_ms / 1000, self._end_grace
+            )
+
+    def _end_grace(self) -> None:
+        self._grace_over = True
+        if self._may_disconnect:
+            self._may_disconnect.set()
+            self._may_disconnect = None

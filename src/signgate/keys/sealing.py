@@ -1,0 +1,86 @@
+"""Seals a whole key for backend.
+
+Format 1: version byte, 8-byte master key fingerprint, 12-byte nonce, then the key as JSON
+under AES-256-GCM. The version, the fingerprint and the key id are authenticated with it, so a
+record cannot be edited, or moved to another id, by someone who can only write to the store.
+"""
+
+import base64
+import binascii
+import json
+import os
+from collections.abc import Sequence
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from signgate.errors import ConfigurationError, MasterKeyError
+from signgate.keys.key import FIELD_NAMES, Key
+
+_VERSION = b"\x01"
+_HEADER_BYTES = 9
+_NONCE_BYTES = 12
+
+
+def generate_master_key() -> str:
+    return os.urandom(32).hex()
+
+
+def decode_master_key(text: str) -> bytes:
+    text = text.strip()
+    try:
+        if len(text) == 64:
+            return binascii.a2b_hex(text)
+        raw = base64.b64decode(text.rstrip("=") + "=", altchars=b"-_", validate=True)
+    except ValueError:
+        raw = b""
+    if len(raw) != 32:
+        raise ConfigurationError(
+            "master_key: must be 32 random bytes in hex or base64; `signgate master-key` makes one"
+        )
+    return raw
+
+
+class Sealer:
+    """Seals with the first master key, and opens with any."""
+
+    def __init__(self, master_keys: Sequence[str]) -> None:
+        self._ciphers: dict[bytes, AESGCM] = {}
+        for text in master_keys:
+            derived = HKDF(SHA256(), 40, None, b"signgate key record").derive(
+                decode_master_key(text)
+            )
+            self._ciphers[_VERSION + derived[32:]] = AESGCM(derived[:32])
+        self._header = next(iter(self._ciphers))
+
+    def is_current(self, sealed: bytes) -> bool:
+        return sealed.startswith(self._header)
+
+    def seal(self, key: Key) -> bytes:
+        try:
+            plain = json.dumps({name: getattr(key, name) for name in FIELD_NAMES}, allow_nan=False)
+        except (TypeError, ValueError):
+            raise ConfigurationError("metadata: a stored key takes JSON values only") from None
+        nonce = os.urandom(_NONCE_BYTES)
+        bound = self._header + key.id.encode()
+        cipher = self._ciphers[self._header]
+        return self._header + nonce + cipher.encrypt(nonce, plain.encode(), bound)
+
+    def open(self, key_id: str, sealed: bytes) -> Key:
+        header, rest = sealed[:_HEADER_BYTES], sealed[_HEADER_BYTES:]
+        if not header.startswith(_VERSION):
+            raise MasterKeyError(f"key {key_id} is damaged, or was stored by a newer signgate")
+        if header not in self._ciphers:
+            raise MasterKeyError(
+                f"wrong master key: key {key_id} was sealed with another one "
+                f"(fingerprint {header[1:].hex()}). Add that one to SIGNGATE_MASTER_KEY"
+            )
+        try:
+            plain = self._ciphers[header].decrypt(
+                rest[:_NONCE_BYTES], rest[_NONCE_BYTES:], header + key_id.encode()
+            )
+        except (InvalidTag, ValueError):
+            raise MasterKeyError(f"the record of key {key_id} is damaged or was altered") from None
+        return Key(**json.loads(plain))

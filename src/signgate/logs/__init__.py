@@ -1,0 +1,1 @@
+"""What is said of each request: audit records, the request log and metrics."""

@@ -1,0 +1,90 @@
+"""What every scheme decides besides its format: windows, limits, prefixes and error codes."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from signgate.errors import REASON_STATUS, ConfigurationError, unknown_choice
+from signgate.helpers.frozen import freeze
+from signgate.helpers.rates import parse_rate
+
+Replay = Literal["all", "writes", "off"]
+Window = Annotated[float, Field(gt=0, le=86400 * 30)]
+
+_NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,63}", re.ASCII)
+_PREFIX = re.compile(r"[!-+\--~]{0,64}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """The fields that every scheme has. See docs/custom-schemes.md."""
+
+    name: str
+    window: Window = 300
+    replay: Replay = "writes"
+    rate_limit: str = "off"
+    admin_scope: str = "platform:admin"
+    account_prefix: str = "acc_"
+    require_account: bool = False
+    key_prefix: str = "key_{environment}_"
+    secret_prefix: str = "sk_"
+    secret_encoding: Literal["utf8", "base64", "hex"] = "utf8"
+    codes: Mapping[str, str] = field(default_factory=dict, hash=False)
+    statuses: Mapping[str, Annotated[int, Field(ge=400, le=599)]] = field(
+        default_factory=dict, hash=False
+    )
+    upper_case_codes: bool = False
+    error_body: str = '{"error": {"code": "$code", "message": "$message"}}'
+
+    _merged_fields: ClassVar[tuple[str, ...]] = ("codes", "statuses")
+
+    def __post_init__(self) -> None:
+        for item in dataclasses.fields(self):
+            value = _validated(item.name, item.type, getattr(self, item.name))
+            object.__setattr__(self, item.name, freeze(value))
+        if not _NAME.fullmatch(self.name):
+            raise ConfigurationError("name: use up to 64 letters, digits, dots, - and _")
+        parse_rate(self.rate_limit)
+        for name in ("key_prefix", "secret_prefix"):
+            if not _PREFIX.fullmatch(getattr(self, name)):
+                raise ConfigurationError(
+                    f"{name}: use up to 64 ASCII characters, no space or comma"
+                )
+        for name in ("codes", "statuses"):
+            for reason in getattr(self, name).keys() - REASON_STATUS.keys():
+                raise unknown_choice(f"{name}: the reason", reason, REASON_STATUS)
+
+    def replace(self, /, **changes: Any) -> Self:
+        """A copy with some fields changed. `codes` and `statuses` are merged, not replaced."""
+        self._check_field_names(changes)
+        for name in self._merged_fields:
+            if isinstance(changes.get(name), Mapping):
+                changes[name] = {**getattr(self, name), **changes[name]}
+        return dataclasses.replace(self, **changes)
+
+    @classmethod
+    def _check_field_names(cls, given: Iterable[str]) -> None:
+        names = [item.name for item in dataclasses.fields(cls)]
+        for name in given:
+            if name not in names:
+                raise unknown_choice("the scheme field", name, names)
+
+
+@cache
+def _adapter(annotation: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(annotation)
+
+
+def _validated(name: str, annotation: Any, value: object) -> Any:
+    try:
+        return _adapter(annotation).validate_python(value)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join([name, *map(str, first["loc"])])
+        problem = "must be a list" if first["type"] == "sequence_str" else first["msg"]
+        raise ConfigurationError(f"{where}: {problem}") from None

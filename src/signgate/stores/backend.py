@@ -1,0 +1,94 @@
+"""Opens the store that the settings name, together with the master keys that go with it."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from signgate.errors import ConfigurationError, unknown_choice
+from signgate.keys.sealing import Sealer, generate_master_key
+from signgate.settings import Settings, clock_from
+from signgate.stores.interface import Store
+from signgate.stores.sqlite.master_key_file import load_sealer
+from signgate.stores.sqlite.store import SqliteStore
+
+_REDIS_SCHEMES = (
+    "redis",
+    "rediss",
+    "unix",
+    "redis+cluster",
+    "rediss+cluster",
+    "redis+sentinel",
+    "rediss+sentinel",
+)
+
+
+class Backend:
+    """Nothing is opened or created until it is used."""
+
+    def __init__(self, settings: Settings, options: Mapping[str, Any]) -> None:
+        self.settings = settings
+        self.clock: Callable[[], float] = clock_from(options)
+        self.store = _open_store(settings, options.get("redis_client"))
+        self.database = self.store.path if isinstance(self.store, SqliteStore) else None
+        self.is_in_memory = isinstance(self.store, SqliteStore) and self.database is None
+        self.key_changes = 0
+        """Counts this process's own changes, which its key cache then sees at once."""
+        master_keys = [key.get_secret_value() for key in settings.master_key]
+        if not master_keys and self.is_in_memory:
+            master_keys = [generate_master_key()]
+        self._sealer = Sealer(master_keys) if master_keys else None
+
+    def require_master_key(self) -> None:
+        if self._sealer is None and self.database is None:
+            raise ConfigurationError(
+                "master_key: is required to keep keys in Redis. Make one with "
+                "`signgate master-key` and set SIGNGATE_MASTER_KEY, or pass keys= instead"
+            )
+
+    def sealer(self, *, create: bool = False) -> Sealer:
+        if self._sealer is None:
+            self.require_master_key()
+            assert self.database is not None  # noqa: S101
+            self._sealer = load_sealer(self.database, create=create)
+        return self._sealer
+
+    def now_ms(self) -> int:
+        return int(self.clock() * 1000)
+
+
+def _open_store(settings: Settings, client: Any) -> Store:
+    url = settings.store_url.get_secret_value().strip()
+    scheme, separator, rest = url.partition("://")
+    if client is not None or scheme in _REDIS_SCHEMES:
+        return _open_redis(settings, url, client)
+    if scheme == "memory":
+        return SqliteStore(None, settings.store_timeout)
+    if scheme != "sqlite":
+        given = scheme + separator if separator and scheme.replace("+", "").isalnum() else "..."
+        choices = [f"{one}://" for one in ("sqlite", "memory", *_REDIS_SCHEMES)]
+        raise unknown_choice("store_url: the kind", given, choices)
+    if not rest.startswith("/") or rest.endswith("/") or rest == "/:memory:":
+        raise ConfigurationError(
+            "store_url: write sqlite:///relative/file.db, sqlite:////absolute/file.db or memory://"
+        )
+    return SqliteStore(Path(rest[1:]).expanduser().absolute(), settings.store_timeout)
+
+
+def _open_redis(settings: Settings, url: str, client: Any) -> Store:
+    # Imported here because redis-py takes longer to load than the rest of signgate.
+    from redis.asyncio import Redis, RedisCluster
+
+    from signgate.stores.redis.clients import RedisUrl
+    from signgate.stores.redis.store import RedisStore
+
+    prefix, timeout = settings.redis_prefix, settings.store_timeout
+    if client is None:
+        target = RedisUrl(url, timeout)
+        return RedisStore(target.connect, prefix, timeout, direct=target.is_standalone)
+    if isinstance(client, Redis | RedisCluster):
+        return RedisStore(lambda: client, prefix, timeout, owns_client=False)
+    if callable(client):
+        return RedisStore(client, prefix, timeout)
+    raise ConfigurationError(
+        "redis_client: must be a client from redis.asyncio, or a function that makes one"
+    )

@@ -1,0 +1,1 @@
+"""The embedded store, for the workers of one host."""

@@ -1,0 +1,98 @@
+"""Runs the manual's examples, and holds its tables to the code."""
+
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from signgate import AuthContext, Key, Rfc9421, Scheme
+from signgate.errors import REASON_STATUS
+from signgate.logs.request_log import Entry
+from signgate.schemes.diagnosis import _MESSAGES
+from signgate.schemes.loading import resolve_scheme
+from signgate.schemes.presets import PRESET_NAMES
+from signgate.settings import Options
+from tests.support.servers import ROOT, free_port, is_listening, wait_until
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.M | re.S)
+RUN_ITS_TESTS = "\n[test() for name, test in list(globals().items()) if name.startswith('test_')]"
+
+
+def examples(page):
+    return [found for found in FENCE.findall(page.read_text()) if found[1] != "skip"]
+
+
+def run(*command):
+    done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, f"{command[-1]}\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "page", [one for one in PAGES if examples(one)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, redis_server, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("SIGNGATE_REDIS_PREFIX", "docs")
+    port, program = free_port(), []
+    values = {"8000": str(port), "redis://127.0.0.1:6379/0": redis_server.url}
+    with ExitStack() as stack:
+        for language, flag, code in examples(page):
+            for placeholder, value in values.items():
+                code = code.replace(placeholder, value)
+            if flag.startswith("file="):
+                Path(flag[5:]).write_text(code)
+                assert language != "toml" or resolve_scheme(flag[5:])
+            elif flag == "serve":
+                stack.callback(stack.enter_context(subprocess.Popen(code.split())).terminate)
+                wait_until(lambda: is_listening(port))
+            elif language == "sh":
+                printed = run("bash", "-ec", code)
+                shown = re.findall(r"^(id|secret) +(\S+)$", printed, re.M)
+                values |= {f"<{name}>": value for name, value in shown}
+            elif language == "python":
+                program.append(code)
+        if program:
+            run(sys.executable, "-c", "\n".join(program) + RUN_ITS_TESTS)
+
+
+def field_names(kind):
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("settings", Options.__annotations__),
+        ("keys", field_names(Key)),
+        ("handlers", field_names(AuthContext)),
+        ("custom-schemes", field_names(Scheme)),
+        ("schemes", [*PRESET_NAMES, *set(field_names(Rfc9421)) - set(field_names(Scheme))]),
+        ("logs", Entry._fields),
+        ("tools", _MESSAGES),
+    ],
+)
+def test_every_name_is_documented(page, names):
+    text = (ROOT / "docs" / f"{page}.md").read_text()
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_refusals_are_listed_with_their_statuses():
+    listed = re.findall(r"^\| `(\w+)` \| (\d+)", (ROOT / "docs/refusals.md").read_text(), re.M)
+    assert {reason: int(status) for reason, status in listed} == REASON_STATUS
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", FENCE.sub("", page.read_text())):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in headings]

@@ -1,0 +1,115 @@
+import asyncio
+from contextlib import suppress
+from urllib.parse import quote, urlencode
+
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from signgate import ConfigurationError
+from signgate.cli.key_import import read_keys
+from signgate.explain import explain
+from signgate.schemes.structured import read_any_dictionary, read_dictionary
+from tests.support.calls import KEY, VENDORS, Guarded
+
+API_SCHEMES = [*VENDORS, "rfc9421"]
+ALL_SCHEMES = [*API_SCHEMES, "stripe", "standard-webhooks"]
+
+text = st.text(max_size=12)
+methods = st.sampled_from(["GET", "POST", "PUT", "PATCH", "DELETE"])
+paths = st.lists(text, max_size=3).map(
+    lambda parts: "/x" + "/".join(quote(part, safe="") for part in parts)
+)
+queries = st.lists(st.tuples(text, text), max_size=4)
+bodies = st.binary(max_size=64)
+junk = st.binary(max_size=30).map(lambda raw: raw.decode("latin-1")) | st.text(
+    '=,;:"() @*%&?-09az', max_size=12
+)
+
+
+def guarded(scheme):
+    return Guarded(scheme, authorities=["api.test"], explain_test_keys=True, request_log=True)
+
+
+def target(path, query):
+    return f"{path}?{urlencode(query)}" if query else path
+
+
+@pytest.mark.parametrize("scheme", ALL_SCHEMES)
+@given(method=methods, path=paths, query=queries, body=bodies)
+def test_what_is_signed_verifies(scheme, method, path, query, body):
+    assert asyncio.run(guarded(scheme).call(method, target(path, query), body)).status == 200
+
+
+@pytest.mark.parametrize("scheme", API_SCHEMES)
+@given(
+    parts=st.tuples(methods, paths, queries, bodies),
+    others=st.tuples(methods, paths, queries, bodies),
+)
+def test_any_change_to_a_signed_part_does_not(scheme, parts, others):
+    api = guarded(scheme)
+    call = api.sign(parts[0], target(*parts[1:3]), parts[3])
+    assume(parts != others)
+    for index in range(4):
+        method, path, query, body = (*parts[:index], others[index], *parts[index + 1 :])
+        same_query = scheme == "ripllo" or sorted(query) == sorted(parts[2])
+        if (method, path, body) != (parts[0], parts[1], parts[3]) or not same_query:
+            changed = call.but(method=method, target=target(path, query), body=body)
+            assert asyncio.run(api.send(changed)).status == 401
+
+
+@pytest.mark.parametrize("scheme", ALL_SCHEMES)
+@given(data=st.data())
+def test_arbitrary_bytes_never_give_a_500(scheme, data):
+    api = guarded(scheme)
+    call = api.sign("POST", "/a?b=c", b"{}")
+    others = [
+        "Host",
+        "Content-Length",
+        "Idempotency-Key",
+        "X-API-Key",
+        "X-Ripllo-On-Behalf-Of",
+        "X-Correlation-Id",
+    ]
+    name = data.draw(st.sampled_from(["target", *call.headers, *others]))
+    original = call.target if name == "target" else call.headers.get(name, "")
+    start, end = sorted(data.draw(st.integers(0, len(original))) for _ in range(2))
+    value = original[:start] + data.draw(junk) + original[end:]
+    call = call.but(target=value) if name == "target" else call.with_header(name, value)
+    assert asyncio.run(api.send(call)).status < 500
+    with suppress(ConfigurationError):
+        assert explain(call.raw(), scheme=scheme, key=KEY).message
+
+
+@given(
+    start=st.sampled_from(
+        ["", "id,secret\n", '[{"id": "a", "secret": ', "curl ", "GET / HTTP/1.1\n"]
+    ),
+    rest=junk,
+)
+def test_files_are_read_or_refused_with_a_message(start, rest):
+    for read in (read_keys, lambda content: explain(content, scheme="fluxa", key=KEY)):
+        try:
+            assert read(start + rest)
+        except ConfigurationError as error:
+            assert str(error)
+
+
+@given(
+    start=st.sampled_from(
+        ['sig=("@method" "a-b")', "sig=()", 'sig=("a"  "b")', "sig=:", "a=:QQ==:"]
+    ),
+    rest=st.lists(
+        st.sampled_from(
+            [";a=1", ";b=01", ';c=""', ';a="x;b=2"', ';d="\\""', "QUJD", "QR==", ":", " "]
+        ),
+        max_size=4,
+    ),
+)
+@settings(max_examples=600)
+def test_the_quick_structured_field_reader_agrees_with_the_library(start, rest):
+    def outcome(read):
+        with suppress(ValueError):
+            return read((start + "".join(rest)).encode())
+
+    assert outcome(read_dictionary) == outcome(read_any_dictionary)
