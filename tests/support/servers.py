@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -142,7 +143,10 @@ def redis_sentinel(folder):
 
 
 class AppServer:
-    """An ASGI server in a process group of its own. Keywords become SIGNGATE_* variables."""
+    """An ASGI server in a process group of its own. Keywords become SIGNGATE_* variables.
+
+    With `unix_socket`, uvicorn listens on `socket_path` instead of on `port`.
+    """
 
     def __init__(
         self,
@@ -152,6 +156,7 @@ class AppServer:
         server="uvicorn",
         workers=1,
         options=(),
+        unix_socket=False,
         **settings,
     ):
         self.port = port = free_port()
@@ -159,11 +164,25 @@ class AppServer:
         self.folder = Path(folder)
         self.log = self.folder / f"server-{port}.log"
         self.workers = workers
+        self.socket_path = None
+        listen = ["--port", port]
+        if unix_socket:
+            assert server == "uvicorn"
+            # Not in `folder`: a socket's path may have only about 100 bytes.
+            self.socket_path = Path(tempfile.gettempdir()) / f"signgate-{os.getpid()}-{port}.sock"
+            listen = ["--uds", self.socket_path]
+        address = f"127.0.0.1:{port}"
         commands = {
-            "uvicorn": ["--factory", app, "--port", port, "--workers", workers, "--no-access-log"],
-            "hypercorn": [f"{app}()", "--bind", f"127.0.0.1:{port}"],
+            "uvicorn": ["--factory", app, *listen, "--workers", workers, "--no-access-log"],
+            "hypercorn": [f"{app}()", "--bind", address],
             "granian": ["--interface", "asgi", "--factory", "--port", port, app],
+            "gunicorn": [f"{app}()", "-k", "asgi", "--bind", address, "--no-control-socket"],
+            "daphne": ["--bind", "127.0.0.1", "--port", port, f"served_{port}:app"],
         }
+        if server == "daphne":  # It cannot call a factory.
+            module, _, factory = app.partition(":")
+            source = f"from {module} import {factory}\n\napp = {factory}()\n"
+            (self.folder / f"served_{port}.py").write_text(source)
         self.command = [sys.executable, "-m", server, *map(str, commands[server]), *options]
         self.env = os.environ | {f"SIGNGATE_{n.upper()}": str(v) for n, v in settings.items()}
         self.env["PYTHONPATH"] = os.pathsep.join(filter(None, [os.getenv("PYTHONPATH"), str(ROOT)]))
@@ -191,6 +210,9 @@ class AppServer:
         started = (
             self.workers == 1 or self.log.read_text().count("startup complete") >= self.workers
         )
+        if self.socket_path:
+            with socket.socket(socket.AF_UNIX) as probe:
+                return started and probe.connect_ex(str(self.socket_path)) == 0
         return started and is_listening(self.port)
 
     def runs(self):
@@ -202,6 +224,8 @@ class AppServer:
         with suppress(ProcessLookupError):
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
+        if self.socket_path:
+            self.socket_path.unlink(missing_ok=True)
 
     def __exit__(self, *_):
         self.process.terminate()
