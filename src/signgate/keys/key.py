@@ -8,17 +8,20 @@ from datetime import datetime
 from typing import Any, Literal, Protocol
 
 from signgate.errors import ConfigurationError
+from signgate.helpers.concealing import concealing
 from signgate.helpers.frozen import FrozenDict, freeze
 from signgate.helpers.moments import to_iso, to_seconds
 from signgate.helpers.network import normalize_origin, parse_networks
 from signgate.helpers.rates import parse_rate
+from signgate.keys.asymmetric import PublicKey, RsaPadding
+from signgate.keys.key_formats import public_key_text, read_public_key
 
 MAX_KEY_ID_LENGTH = 128
 _KEY_ID = re.compile(rf"[!-+\--~]{{1,{MAX_KEY_ID_LENGTH}}}")
 _TEST_KEY_ID = re.compile(r"[A-Za-z]+_test_")
 _SECRET_HASH = re.compile(r"sha256:[0-9a-f]{64}")
 _CHOICES = {
-    "mode": ("hmac", "secret"),
+    "mode": ("hmac", "secret", "public"),
     "status": ("active", "disabled", "revoked"),
     "environment": ("live", "test"),
 }
@@ -30,7 +33,7 @@ class Key:
     """An API key. Lists become tuples and times become Unix seconds; see docs/keys.md."""
 
     id: str
-    secret: str = field(repr=False)
+    secret: str = field(default="", repr=False)
     """For mode "secret" only its hash is kept, as `sha256:<hex>`, which may also be given."""
     account_id: str | None = None
     scopes: Sequence[str] = ()
@@ -41,7 +44,8 @@ class Key:
     """The On-Behalf-Of values that the key may send. None: any."""
     require_actor: bool = False
     require_signing: bool = False
-    mode: Literal["hmac", "secret"] = "hmac"
+    mode: Literal["hmac", "secret", "public"] = "hmac"
+    """A key with a `public_key` becomes "public" by itself."""
     environment: Literal["live", "test"] | None = None
     """None: "test" for an id such as `pk_test_...`, else "live"."""
     status: Literal["active", "disabled", "revoked"] = "active"
@@ -53,6 +57,12 @@ class Key:
     created_at: float | datetime | str | None = None
     previous_secret: str | None = field(default=None, repr=False)
     previous_secret_expires_at: float | datetime | str | None = None
+    """When `previous_secret` or `previous_public_key` stops verifying."""
+    public_key: str | bytes | Mapping[str, Any] | None = field(default=None, repr=False)
+    """In place of `secret`: PEM, JWK, or the sender's own encoding. It is kept as text."""
+    previous_public_key: str | bytes | Mapping[str, Any] | None = field(default=None, repr=False)
+    rsa_padding: RsaPadding | None = None
+    """Holds an RSA key to one padding. None: whichever the scheme allows."""
 
     def __post_init__(self) -> None:
         check_key_id("id", self.id)
@@ -63,6 +73,12 @@ class Key:
     @property
     def test_mode(self) -> bool:
         return self.environment == "test"
+
+
+Key.__init__ = concealing(Key.__init__)  # type: ignore[method-assign]
+
+Credential = str | PublicKey
+"""What a signature is checked with: a shared secret, or a public key."""
 
 
 class KeySource(Protocol):
@@ -77,10 +93,13 @@ class KeySource(Protocol):
 
 FIELD_NAMES = tuple(item.name for item in fields(Key))
 SECRET_FIELDS = ("secret", "previous_secret")
+PUBLIC_KEY_FIELDS = ("public_key", "previous_public_key", "rsa_padding")
 
 
 def check_key_id(name: str, value: object) -> None:
-    if not isinstance(value, str) or not _KEY_ID.fullmatch(value):
+    if not isinstance(value, str):
+        raise _wrong_type(name, "text", value)
+    if not _KEY_ID.fullmatch(value):
         raise ConfigurationError(
             f"{name}: use 1 to {MAX_KEY_ID_LENGTH} ASCII characters, with no space or comma"
         )
@@ -95,11 +114,33 @@ def has_passed(moment: object, now: float) -> bool:
     return isinstance(moment, float) and now >= moment
 
 
-def secrets_at(key: Key, now: float) -> tuple[str, ...]:
-    """The secret, and the one before it for as long as its grace period lasts."""
+def secrets_at(key: Key, now: float) -> tuple[Any, ...]:
+    """The key's `Credential`, and the one before it for as long as its grace period lasts."""
+    if key.public_key is not None:
+        both = public_keys(key)
+        return both[:1] if has_passed(key.previous_secret_expires_at, now) else both
     if key.previous_secret is None or has_passed(key.previous_secret_expires_at, now):
         return (key.secret,)
     return key.secret, key.previous_secret
+
+
+def public_keys(key: Key) -> tuple[PublicKey, ...]:
+    """The current one and any previous one, parsed. Empty for a key with a secret."""
+    texts = {"public_key": key.public_key, "previous_public_key": key.previous_public_key}
+    return tuple(
+        read_public_key(name, text, key.rsa_padding)
+        for name, text in texts.items()
+        if isinstance(text, str)
+    )
+
+
+def fields_in_use(key: Key) -> dict[str, Any]:
+    """The fields to store or export, secrets included.
+
+    A key with a secret has none for public keys, which release 0.1 would refuse to read.
+    """
+    names = (name for name in FIELD_NAMES if key.mode == "public" or name not in PUBLIC_KEY_FIELDS)
+    return {name: getattr(key, name) for name in names}
 
 
 def secret_hashes(key: Key) -> list[str]:
@@ -114,7 +155,9 @@ def state_at(key: Key, now: float) -> str:
 
 def describe(key: Key, now: float, last_used_at: float | None = None) -> dict[str, Any]:
     """Everything but the secrets, ready for JSON."""
-    shown = {name: getattr(key, name) for name in FIELD_NAMES if name not in SECRET_FIELDS}
+    shown = {name: one for name, one in fields_in_use(key).items() if name not in SECRET_FIELDS}
+    for current in public_keys(key)[:1]:
+        shown.update(public_key_type=current.kind, public_key_sha256=current.fingerprint)
     shown.update(status=state_at(key, now), last_used_at=last_used_at)
     for name in (*_TIMES, "last_used_at"):
         if shown[name] is not None:
@@ -124,11 +167,11 @@ def describe(key: Key, now: float, last_used_at: float | None = None) -> dict[st
 
 def _normalized(key: Key) -> dict[str, Any]:
     if not isinstance(key.metadata, Mapping):
-        raise ConfigurationError("metadata: must be a mapping")
+        raise _wrong_type("metadata", "a mapping", key.metadata)
     allowed_ips = _strings("allowed_ips", key.allowed_ips)
     parse_networks("allowed_ips", allowed_ips)
     values: dict[str, Any] = {
-        "secret": _secret("secret", key.secret, key.mode),
+        **(_secrets(key) if key.public_key is None else _public_keys(key)),
         "scopes": _strings("scopes", key.scopes),
         "allowed_ips": allowed_ips,
         "allowed_origins": tuple(map(_origin, _strings("allowed_origins", key.allowed_origins))),
@@ -136,14 +179,54 @@ def _normalized(key: Key) -> dict[str, Any]:
         "account_id": None if key.account_id == "" else key.account_id,
         "metadata": freeze(key.metadata),
     }
-    if key.previous_secret is not None:
-        values["previous_secret"] = _secret("previous_secret", key.previous_secret, key.mode)
     if key.allowed_accounts is not None:
         values["allowed_accounts"] = _strings("allowed_accounts", key.allowed_accounts)
     for name in _TIMES:
         if (moment := getattr(key, name)) is not None:
-            values[name] = to_seconds(name, moment)
+            values[name] = _seconds(name, moment)
     return values
+
+
+def _secrets(key: Key) -> dict[str, Any]:
+    if key.mode == "public":
+        raise ConfigurationError('public_key: is required in mode "public"')
+    for name in PUBLIC_KEY_FIELDS:
+        if getattr(key, name) is not None:
+            raise ConfigurationError(f"{name}: is only for a key that has a public_key")
+    values = {"secret": _secret("secret", key.secret, key.mode)}
+    if key.previous_secret is not None:
+        values["previous_secret"] = _secret("previous_secret", key.previous_secret, key.mode)
+    return values
+
+
+def _public_keys(key: Key) -> dict[str, Any]:
+    if key.secret or key.previous_secret is not None:
+        raise ConfigurationError("public_key: a key has a public key or a secret, never both")
+    if key.mode not in ("hmac", "public"):
+        raise ConfigurationError('mode: must be "public" for a key with a public_key')
+    if key.rsa_padding not in (None, "pss", "v1_5"):
+        raise ConfigurationError("rsa_padding: must be one of pss, v1_5")
+    values = {"secret": "", "mode": "public"}
+    for name in ("public_key", "previous_public_key"):
+        if (given := getattr(key, name)) is not None:
+            values[name] = public_key_text(name, given)
+            read_public_key(name, values[name], key.rsa_padding)
+    return values
+
+
+def _seconds(name: str, moment: object) -> float:
+    try:
+        return to_seconds(name, moment)
+    except ConfigurationError as error:
+        if isinstance(moment, str):
+            raise
+        is_naive = isinstance(moment, datetime) and moment.tzinfo is None
+        received = "a naive datetime" if is_naive else type(moment).__name__
+        raise ConfigurationError(f"{error} (received {received})") from None
+
+
+def _wrong_type(name: str, wanted: str, value: object) -> ConfigurationError:
+    return ConfigurationError(f"{name}: must be {wanted}, not {type(value).__name__}")
 
 
 def _check(key: Key) -> None:
@@ -152,17 +235,20 @@ def _check(key: Key) -> None:
             raise ConfigurationError(f"{name}: must be one of {', '.join(choices)}")
     for name in ("account_id", "name", "scheme", "rate_limit"):
         text = getattr(key, name)
-        if text is not None and not (isinstance(text, str) and _is_plain(name, text)):
+        if not isinstance(text, str | None):
+            raise _wrong_type(name, "text", text)
+        if text is not None and not _is_plain(name, text):
             raise ConfigurationError(f"{name}: must be text with no control characters")
     for name in ("require_actor", "require_signing"):
         if not isinstance(getattr(key, name), bool):
-            raise ConfigurationError(f"{name}: must be true or false")
+            raise _wrong_type(name, "true or false", getattr(key, name))
     if key.rate_limit is not None:
         parse_rate(key.rate_limit)
     if key.require_signing and key.mode == "secret":
         raise ConfigurationError('require_signing: a key in mode "secret" cannot sign requests')
-    if key.previous_secret is not None and key.previous_secret_expires_at is None:
-        raise ConfigurationError("previous_secret_expires_at: required with previous_secret")
+    for name in ("previous_secret", "previous_public_key"):
+        if getattr(key, name) is not None and key.previous_secret_expires_at is None:
+            raise ConfigurationError(f"previous_secret_expires_at: required with {name}")
 
 
 def _is_plain(name: str, text: str) -> bool:
@@ -173,7 +259,9 @@ def _is_plain(name: str, text: str) -> bool:
 
 
 def _secret(name: str, value: object, mode: str) -> str:
-    if not isinstance(value, str) or not value.strip():
+    if not isinstance(value, str):
+        raise _wrong_type(name, "text", value)
+    if not value.strip():
         raise ConfigurationError(f"{name}: must be text, and not empty")
     try:
         encoded = value.encode()
@@ -192,7 +280,11 @@ def _strings(name: str, value: object) -> tuple[str, ...]:
         texts = tuple(items)
         if all(isinstance(text, str) and text.strip() and text.isprintable() for text in texts):
             return tuple(dict.fromkeys(text.strip() for text in texts))
-    raise ConfigurationError(f"{name}: must be a list of non-empty strings")
+        for text in texts:
+            if not isinstance(text, str):
+                raise _wrong_type(name, "a list of non-empty strings", text)
+        raise ConfigurationError(f"{name}: must be a list of non-empty strings")
+    raise _wrong_type(name, "a list of non-empty strings", value)
 
 
 def _origin(text: str) -> str:

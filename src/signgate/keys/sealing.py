@@ -1,8 +1,10 @@
-"""Seals a whole key for backend.
+"""Seals a whole key for a store.
 
 Format 1: version byte, 8-byte master key fingerprint, 12-byte nonce, then the key as JSON
 under AES-256-GCM. The version, the fingerprint and the key id are authenticated with it, so a
 record cannot be edited, or moved to another id, by someone who can only write to the store.
+
+Format 2 is the same, for a key with a public key. Release 0.1 refuses it by its version byte.
 """
 
 import base64
@@ -17,9 +19,10 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from signgate.errors import ConfigurationError, MasterKeyError
-from signgate.keys.key import FIELD_NAMES, Key
+from signgate.helpers.concealing import concealing
+from signgate.keys.key import Key, fields_in_use
 
-_VERSION = b"\x01"
+_WITH_SECRET, _WITH_PUBLIC_KEY = b"\x01", b"\x02"
 _HEADER_BYTES = 9
 _NONCE_BYTES = 12
 
@@ -28,6 +31,7 @@ def generate_master_key() -> str:
     return os.urandom(32).hex()
 
 
+@concealing
 def decode_master_key(text: str) -> bytes:
     text = text.strip()
     try:
@@ -46,39 +50,42 @@ def decode_master_key(text: str) -> bytes:
 class Sealer:
     """Seals with the first master key, and opens with any."""
 
+    @concealing
     def __init__(self, master_keys: Sequence[str]) -> None:
         self._ciphers: dict[bytes, AESGCM] = {}
         for text in master_keys:
             derived = HKDF(SHA256(), 40, None, b"signgate key record").derive(
                 decode_master_key(text)
             )
-            self._ciphers[_VERSION + derived[32:]] = AESGCM(derived[:32])
-        self._header = next(iter(self._ciphers))
+            self._ciphers[derived[32:]] = AESGCM(derived[:32])
+        self._fingerprint = next(iter(self._ciphers))
 
     def is_current(self, sealed: bytes) -> bool:
-        return sealed.startswith(self._header)
+        return sealed[1:_HEADER_BYTES] == self._fingerprint
 
+    @concealing
     def seal(self, key: Key) -> bytes:
         try:
-            plain = json.dumps({name: getattr(key, name) for name in FIELD_NAMES}, allow_nan=False)
+            plain = json.dumps(fields_in_use(key), allow_nan=False)
         except (TypeError, ValueError):
             raise ConfigurationError("metadata: a stored key takes JSON values only") from None
         nonce = os.urandom(_NONCE_BYTES)
-        bound = self._header + key.id.encode()
-        cipher = self._ciphers[self._header]
-        return self._header + nonce + cipher.encrypt(nonce, plain.encode(), bound)
+        header = (_WITH_PUBLIC_KEY if key.mode == "public" else _WITH_SECRET) + self._fingerprint
+        cipher = self._ciphers[self._fingerprint]
+        return header + nonce + cipher.encrypt(nonce, plain.encode(), header + key.id.encode())
 
+    @concealing
     def open(self, key_id: str, sealed: bytes) -> Key:
         header, rest = sealed[:_HEADER_BYTES], sealed[_HEADER_BYTES:]
-        if not header.startswith(_VERSION):
+        if not header.startswith((_WITH_SECRET, _WITH_PUBLIC_KEY)):
             raise MasterKeyError(f"key {key_id} is damaged, or was stored by a newer signgate")
-        if header not in self._ciphers:
+        if header[1:] not in self._ciphers:
             raise MasterKeyError(
                 f"wrong master key: key {key_id} was sealed with another one "
                 f"(fingerprint {header[1:].hex()}). Add that one to SIGNGATE_MASTER_KEY"
             )
         try:
-            plain = self._ciphers[header].decrypt(
+            plain = self._ciphers[header[1:]].decrypt(
                 rest[:_NONCE_BYTES], rest[_NONCE_BYTES:], header + key_id.encode()
             )
         except (InvalidTag, ValueError):
