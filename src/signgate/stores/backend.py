@@ -1,10 +1,13 @@
 """Opens the store that the settings name, together with the master keys that go with it."""
 
+import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from signgate.errors import ConfigurationError, unknown_choice
+from signgate.helpers.concealing import concealing
 from signgate.keys.sealing import Sealer, generate_master_key
 from signgate.settings import Settings, clock_from
 from signgate.stores.interface import Store
@@ -25,10 +28,13 @@ _REDIS_SCHEMES = (
 class Backend:
     """Nothing is opened or created until it is used."""
 
+    @concealing
     def __init__(self, settings: Settings, options: Mapping[str, Any]) -> None:
         self.settings = settings
         self.clock: Callable[[], float] = clock_from(options)
         self.store = _open_store(settings, options.get("redis_client"))
+        self.location = self.store.location
+        """Which store this is, for people. It holds no password."""
         self.database = self.store.path if isinstance(self.store, SqliteStore) else None
         self.is_in_memory = isinstance(self.store, SqliteStore) and self.database is None
         self.key_changes = 0
@@ -37,6 +43,17 @@ class Backend:
         if not master_keys and self.is_in_memory:
             master_keys = [generate_master_key()]
         self._sealer = Sealer(master_keys) if master_keys else None
+
+    def exists(self) -> bool:
+        """False for a SQLite file that is not there yet. Creates nothing."""
+        return self.store.exists()
+
+    def start_up_problems(self) -> list[str]:
+        """Mistakes that would otherwise show at the first request. No network, nothing created."""
+        problems = self.store.start_up_problems()
+        if self.database and self.settings.redis_replicas:
+            problems.append(f"redis_replicas: has no effect, since the store is {self.location}")
+        return problems
 
     def require_master_key(self) -> None:
         if self._sealer is None and self.database is None:
@@ -62,6 +79,8 @@ def _open_store(settings: Settings, client: Any) -> Store:
     if client is not None or scheme in _REDIS_SCHEMES:
         return _open_redis(settings, url, client)
     if scheme == "memory":
+        if "?" in rest:
+            raise ConfigurationError("store_url: memory:// takes no options")
         return SqliteStore(None, settings.store_timeout)
     if scheme != "sqlite":
         given = scheme + separator if separator and scheme.replace("+", "").isalnum() else "..."
@@ -71,7 +90,21 @@ def _open_store(settings: Settings, client: Any) -> Store:
         raise ConfigurationError(
             "store_url: write sqlite:///relative/file.db, sqlite:////absolute/file.db or memory://"
         )
-    return SqliteStore(Path(rest[1:]).expanduser().absolute(), settings.store_timeout)
+    return SqliteStore(_database_path(rest[1:]), settings.store_timeout)
+
+
+def _database_path(text: str) -> Path:
+    if re.search(r"[\0-\x1f]", text):
+        raise ConfigurationError("store_url: the path holds a control character")
+    try:
+        path = Path(text).expanduser().absolute()
+    except (RuntimeError, OSError):
+        raise ConfigurationError(
+            "store_url: the path is relative to a home or working folder that does not exist"
+        ) from None
+    if "?" in text and not os.path.exists(path):
+        raise ConfigurationError("store_url: sqlite:// takes no options, so remove all from the ?")
+    return path
 
 
 def _open_redis(settings: Settings, url: str, client: Any) -> Store:
@@ -84,7 +117,9 @@ def _open_redis(settings: Settings, url: str, client: Any) -> Store:
     prefix, timeout = settings.redis_prefix, settings.store_timeout
     if client is None:
         target = RedisUrl(url, timeout)
-        return RedisStore(target.connect, prefix, timeout, direct=target.is_standalone)
+        store = RedisStore(target.connect, prefix, timeout, direct=target.is_standalone)
+        store.location, store.url = f"{target.location} (prefix {prefix})", target
+        return store
     if isinstance(client, Redis | RedisCluster):
         return RedisStore(lambda: client, prefix, timeout, owns_client=False)
     if callable(client):

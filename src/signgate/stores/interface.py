@@ -116,6 +116,17 @@ class Finding(NamedTuple):
 
 
 class Store(ABC):
+    location: str
+    """Which store this is, for people. It holds no password."""
+
+    def exists(self) -> bool:
+        """False only for a file that is not there yet."""
+        return True
+
+    @abstractmethod
+    def start_up_problems(self) -> list[str]:
+        """What can be seen to be wrong without the network, and without creating anything."""
+
     @abstractmethod
     def admit(self, admission: Admission) -> Awaitable[Verdict]: ...
 

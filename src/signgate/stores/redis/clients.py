@@ -1,9 +1,11 @@
 """Builds a redis-py client from a URL, with every limit that matters set explicitly."""
 
+import os
 import re
+import ssl
 from collections.abc import Callable
 from typing import Any
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import parse_qsl, unquote
 
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.cluster import ClusterNode, RedisCluster
@@ -16,14 +18,13 @@ from signgate.errors import ConfigurationError, unknown_choice
 
 # Batching keeps a few calls in flight per hash tag, however many requests are waiting.
 _MAX_CONNECTIONS = 256
-_TLS_OPTIONS = (
-    "ssl_ca_certs",
-    "ssl_certfile",
-    "ssl_keyfile",
-    "ssl_cert_reqs",
-    "ssl_check_hostname",
-)
+_TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
+_TLS_OPTIONS = (*_TLS_FILES, "ssl_cert_reqs", "ssl_check_hostname")
 _OPTIONS = ("db", "username", "password", "sentinel_username", "sentinel_password", *_TLS_OPTIONS)
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+_ESCAPE_THE_PASSWORD = "store_url: percent-encode any / ? or # in the password"
 _NODE = re.compile(r"(?:\[(?P<v6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+))(?::(?P<port>\d{1,5}))?")
 
 
@@ -34,49 +35,74 @@ class RedisUrl:
         scheme, _, rest = url.partition("://")
         authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
         credentials, _, nodes = authority.rpartition("@")
-        parts = urlsplit("//host" + rest[len(authority) :])
-        if "@" in parts.path + parts.fragment + parts.query.partition("=")[0] or parts.fragment:
-            raise ConfigurationError("store_url: percent-encode any / ? or # in the password")
-        options = dict(parse_qsl(parts.query))
-        for name in options.keys() - set(_OPTIONS):
-            raise unknown_choice("store_url: the option", name, _OPTIONS)
+        path, _, query = rest[len(authority) :].partition("?")
+        if "@" in path or "#" in rest.removesuffix("#"):
+            raise ConfigurationError(_ESCAPE_THE_PASSWORD)
+        path, options = path.removesuffix("#"), _read_options(query.removesuffix("#"))
 
         transport, _, self._topology = scheme.partition("+")
         self.is_standalone = not self._topology
         self._timeout = timeout
-        self._socket_path = unquote(parts.path) if transport == "unix" else None
+        self._socket_path = unquote(path) if transport == "unix" else None
+        if self._socket_path in ("", "/"):
+            raise ConfigurationError("store_url: name the socket, as in unix:///run/redis.sock")
         self._nodes = [] if transport == "unix" else self._parse_nodes(nodes)
-        segments = [] if transport == "unix" else [one for one in parts.path.split("/") if one]
+        segments = [] if transport == "unix" else [one for one in path.split("/") if one]
         if self._topology == "sentinel" and not segments:
             raise ConfigurationError("store_url: name the master, as in ...:26379/mymaster")
         self._service = unquote(segments.pop(0)) if self._topology == "sentinel" else ""
         database = options.get("db") or "/".join(segments) or "0"
-        if not database.isdecimal() or (self._topology == "cluster" and int(database)):
+        if not re.fullmatch("0+" if self._topology == "cluster" else "[0-9]{1,9}", database):
             raise ConfigurationError("store_url: the database must be a number, and 0 on Cluster")
         self._database = int(database)
 
         self._uses_tls = transport == "rediss"
-        self._tls: dict[str, Any] = {
-            name: options[name] for name in _TLS_OPTIONS if name in options
-        }
-        if self._tls and not self._uses_tls:
+        self._tls = _tls_options(options) if self._uses_tls else {}
+        if not self._uses_tls and options.keys() & _TLS_OPTIONS:
             raise ConfigurationError("store_url: the ssl_ options need rediss://")
-        if self._uses_tls:
-            checks_name = self._tls.get("ssl_check_hostname", "true").lower() not in ("false", "0")
-            self._tls["ssl_check_hostname"] = checks_name and options.get("ssl_cert_reqs") != "none"
         username, _, password = credentials.partition(":")
         self._login = {
             "username": unquote(username) or options.get("username"),
             "password": unquote(password) or options.get("password"),
         }
         self._sentinel_login = {name: options.get(f"sentinel_{name}") for name in self._login}
+        if any(self._sentinel_login.values()) and self._topology != "sentinel":
+            raise ConfigurationError("store_url: the sentinel_ options need redis+sentinel://")
+        in_query = f"?db={self._database}" if "db" in options else ""
+        self.location = f"{scheme}://{nodes}{path}{in_query}"
+
+    def start_up_problems(self) -> list[str]:
+        problems = [
+            f"store_url: {name}: there is no readable file {self._tls[name]}"
+            for name in _TLS_FILES
+            if name in self._tls
+            and not (os.path.isfile(self._tls[name]) and os.access(self._tls[name], os.R_OK))
+        ]
+        if problems or not self._tls:
+            return problems
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        authorities, certificate, key = map(self._tls.get, _TLS_FILES)
+        try:
+            if authorities:
+                context.load_verify_locations(authorities)
+        except OSError:
+            problems.append(f"store_url: ssl_ca_certs: {authorities} holds no PEM certificate")
+        try:
+            if certificate:
+                context.load_cert_chain(certificate, key, password="")
+        except OSError:
+            problems.append(
+                "store_url: ssl_certfile and ssl_keyfile must hold a PEM certificate and its "
+                "private key, with no passphrase"
+            )
+        return problems
 
     def _parse_nodes(self, text: str) -> list[tuple[str, int]]:
         default_port = 26379 if self._topology == "sentinel" else 6379
         matches = [_NODE.fullmatch(node) for node in text.split(",")]
         nodes = [(m["v6"] or m["host"], int(m["port"] or default_port)) for m in matches if m]
         too_many = len(nodes) > 1 and not self._topology
-        if len(nodes) < len(matches) or too_many or any(port > 65535 for _, port in nodes):
+        if len(nodes) < len(matches) or too_many or any(not 0 < port < 65536 for _, port in nodes):
             raise ConfigurationError(
                 "store_url: write host:port. Only Cluster and Sentinel URLs take several"
             )
@@ -124,6 +150,35 @@ class RedisUrl:
             if self._uses_tls:
                 options["connection_class"] = SSLConnection
         return Redis.from_pool(BlockingConnectionPool(timeout=None, **options))
+
+
+def _read_options(query: str) -> dict[str, str]:
+    pairs = parse_qsl(query, keep_blank_values=True)
+    for name, _ in pairs:
+        if name not in _OPTIONS:
+            if "@" in query:  # The name may be a piece of the password.
+                raise ConfigurationError(
+                    f"{_ESCAPE_THE_PASSWORD}, and use only these options: {', '.join(_OPTIONS)}"
+                )
+            raise unknown_choice("store_url: the option", name, _OPTIONS)
+    return {name: value for name, value in pairs if value}
+
+
+def _tls_options(options: dict[str, str]) -> dict[str, Any]:
+    tls: dict[str, Any] = {name: options[name] for name in _TLS_FILES if name in options}
+    if "ssl_keyfile" in tls and "ssl_certfile" not in tls:
+        raise ConfigurationError("store_url: ssl_keyfile needs ssl_certfile")
+    required = options.get("ssl_cert_reqs", "required").lower()
+    required = required.removeprefix("ssl.").removeprefix("cert_")
+    if required not in ("none", "optional", "required"):
+        raise ConfigurationError("store_url: ssl_cert_reqs must be required, optional or none")
+    checks_name = _BOOLEANS.get(options.get("ssl_check_hostname", "true").lower())
+    if checks_name is None:
+        raise ConfigurationError("store_url: ssl_check_hostname must be true or false")
+    return tls | {
+        "ssl_cert_reqs": required,
+        "ssl_check_hostname": checks_name and required != "none",
+    }
 
 
 async def close_client(client: Any) -> None:

@@ -59,7 +59,9 @@ class Runner:
                     # The name may point to the new primary by now.
                     await self._client.connection_pool.disconnect(inuse_connections=False)
                 if not attempts or not isinstance(error, _WORTH_RETRYING):
-                    raise StoreUnavailableError(f"Redis: {error or type(error).__name__}") from None
+                    failure = StoreUnavailableError(f"Redis: {error or type(error).__name__}")
+                    break
+        raise failure  # Out here it has no context, whose frames hold the password.
 
     async def _execute(self, command: tuple[Any, ...]) -> Any:
         return await self._client.execute_command(*command, **_RAW_REPLY)

@@ -34,7 +34,7 @@ from signgate.stores.interface import (
     response_size,
 )
 from signgate.stores.redis.advice import review_server
-from signgate.stores.redis.clients import close_client
+from signgate.stores.redis.clients import RedisUrl, close_client
 from signgate.stores.redis.scripts import (
     ADMIT,
     ATTEMPTS,
@@ -75,6 +75,12 @@ class _Link:
 
 
 class RedisStore(Store):
+    location = "the Redis of redis_client"
+    url: RedisUrl | None = None
+
+    def start_up_problems(self) -> list[str]:
+        return self.url.start_up_problems() if self.url else []
+
     def __init__(
         self,
         connect: Callable[[], Any],

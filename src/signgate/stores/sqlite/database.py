@@ -158,6 +158,21 @@ class Database:
             self._checkpointing.release()
 
 
+def obstacle_to_writing(path: Path) -> str | None:
+    """SQLite needs the folder too, for the files that it keeps beside the database."""
+    if os.path.isdir(path):
+        return "it is a folder"
+    folder = next((one for one in path.parents if os.path.exists(one)), path.parent)
+    if not os.path.isdir(folder):
+        return f"{folder} is not a folder"
+    if not os.access(folder, os.W_OK | os.X_OK):
+        return f"the folder {folder} is read-only for this user"
+    for file in (path, f"{path}-wal", f"{path}-shm"):
+        if os.path.exists(file) and not os.access(file, os.R_OK | os.W_OK):
+            return f"the file {file} is read-only for this user"
+    return None
+
+
 def make_private_folder(folder: Path) -> None:
     if not folder.is_dir():
         folder.mkdir(0o700, parents=True, exist_ok=True)

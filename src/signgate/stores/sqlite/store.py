@@ -22,7 +22,7 @@ from signgate.stores.interface import (
     response_size,
 )
 from signgate.stores.sqlite.admission import admit_all, settle, sweep
-from signgate.stores.sqlite.database import Database, Work
+from signgate.stores.sqlite.database import Database, Work, obstacle_to_writing
 
 T = TypeVar("T")
 
@@ -40,6 +40,7 @@ class _Batchers(NamedTuple):
 class SqliteStore(Store):
     def __init__(self, path: Path | None, timeout: float) -> None:
         self.path = path
+        self.location = f"sqlite:///{path}" if path else "memory://"
         self._db = Database(path, timeout)
         self._timeout = timeout
         self._unswept = 0
@@ -52,6 +53,14 @@ class SqliteStore(Store):
                 Batcher("keys_version", self._read_version, timeout),
             )
         )
+
+    def exists(self) -> bool:
+        return self.path is None or os.path.exists(self.path)
+
+    def start_up_problems(self) -> list[str]:
+        obstacle = self.path and obstacle_to_writing(self.path)
+        advice = "Set SIGNGATE_STORE_URL to a file in a writable folder, or to a Redis"
+        return [f"store_url: cannot use {self.location}: {obstacle}. {advice}"] if obstacle else []
 
     def admit(self, admission: Admission) -> Awaitable[Verdict]:
         return self._batchers.get().admit.submit(admission)
@@ -136,7 +145,9 @@ class SqliteStore(Store):
                 "memory:// is private to one process and lost at exit. Use sqlite:/// or Redis."
             )
             return [Finding("warning", "store", advice)]
-        if self.path.stat().st_mode & 0o077 and os.name == "posix":
+        if os.name != "posix" or not self.exists():
+            return []  # On Windows, a file's mode says nothing of who can open it.
+        if self.path.stat().st_mode & 0o077:
             advice = f"Other users can open the database. Run: chmod 600 {self.path}"
             return [Finding("warning", "permissions", advice)]
         return [Finding("ok", "permissions", f"Only its owner can open {self.path}.")]
