@@ -2,12 +2,12 @@
 
 import codecs
 import re
-import shlex
 from collections.abc import Callable
 from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
 from signgate.errors import ConfigurationError
+from signgate.explain.quoting import LOST_CHARACTER, has_caret_quoting, split_words
 from signgate.helpers.textfiles import decode_text, detect_encoding
 from signgate.schemes.message import Request
 
@@ -22,17 +22,22 @@ _DATA = (
     "--json",
 )
 _JSON, _FORM = b"application/json", b"application/x-www-form-urlencoded"
-_USED = ("-X", "--request", "-H", "--header", "--url", *_DATA)
+_HEADER_OPTIONS = {
+    "-A": b"user-agent",
+    "--user-agent": b"user-agent",
+    "-b": b"cookie",
+    "--cookie": b"cookie",
+    "-e": b"referer",
+    "--referer": b"referer",
+}
+_USED = ("-X", "--request", "-H", "--header", "--url", *_DATA, *_HEADER_OPTIONS)
 _SKIPPED_WITH_VALUE = frozenset(
-    "-o --output -A --user-agent -b --cookie -c --cookie-jar -e --referer -u --user -m --max-time "  # noqa: SIM905
-    "-w --write-out -x --proxy -D --dump-header -E --cert --key --cacert --connect-timeout --retry "
-    "--resolve --connect-to --max-redirs".split()
+    "-o --output -c --cookie-jar -u --user -m --max-time -w --write-out -x --proxy -D "  # noqa: SIM905
+    "--dump-header -E --cert --key --cacert --connect-timeout --retry --resolve --connect-to "
+    "--max-redirs".split()
 )
-# Quoted spans come first, so that `$'` or a continuation inside one is left alone.
-_SHELL_PIECE = re.compile(
-    r"""\$'((?:[^'\\]|\\.)*)'|'[^']*'|"(?:[^"\\]|\\.)*"|([\\^`])[ \t]*\n|\\.""", re.S
-)
-_ANSI_ESCAPE = re.compile(r"\\(x[0-9a-fA-F]{1,2}|u[0-9a-fA-F]{4}|[0-7]{1,3}|.)", re.S)
+# After a shell's prompt, if that was copied too.
+_CURL = re.compile(rb"(?:[$%>]\s+|(?:PS )?[A-Z]:\\[^\n>]*>\s*)?curl(?:\.exe)?\s", re.I)
 
 
 class Capture(NamedTuple):
@@ -47,8 +52,10 @@ def read_capture(pasted: str | bytes, read_file: Callable[[str], bytes] | None =
     if detect_encoding(data) != "utf-8-sig":
         data = decode_text(data, "the request").encode()
     data = data.removeprefix(codecs.BOM_UTF8).lstrip()
-    if command := re.match(rb"(?:\$\s+)?curl(?:\.exe)?\s", data):
+    if command := _CURL.match(data):
         return _from_curl(data[command.end() :].decode(errors="surrogateescape"), read_file)
+    if re.match(rb"\$session = |Invoke-WebRequest |(?:await )?fetch\(", data):
+        raise ConfigurationError('this is PowerShell or JavaScript; use "Copy as cURL" instead')
     return _from_http(data)
 
 
@@ -93,8 +100,12 @@ def _from_curl(command: str, read_file: Callable[[str], bytes] | None) -> Captur
     method, url, as_query, implied_type = "", "", False, b""
     headers: list[tuple[bytes, bytes]] = []
     data: list[bytes] = []
-    words = iter(_split_words(command))
+    words = iter(split_words(command))
     for word in words:
+        if word in ("|", "&", "&&", ";"):
+            if next(words, "").removesuffix(".exe") == "curl":
+                raise ConfigurationError("there are several curl commands; paste one")
+            break
         option, value = word, None
         # Short options bundle, and the last may have its value attached: -sSXPOST.
         if bundle := re.fullmatch(r"-[sSvikLfgG#N46]*([A-Za-z])(.*)", word, re.S):
@@ -109,6 +120,10 @@ def _from_curl(command: str, read_file: Callable[[str], bytes] | None) -> Captur
         elif option in ("-H", "--header"):
             line = re.sub(r"^([^:]*);$", r"\1:", value or "")  # `Name;` is an empty header.
             headers.append(_header(_bytes(line), "a curl -H"))
+        elif option in _HEADER_OPTIONS:
+            headers.append((_HEADER_OPTIONS[option], _bytes(value or "")))
+        elif option in ("-I", "--head"):
+            method = method or "HEAD"
         elif option in _DATA:
             implied_type = _JSON if option == "--json" else implied_type or _FORM
             data.append(_curl_data(option, value or "", read_file))
@@ -118,34 +133,31 @@ def _from_curl(command: str, read_file: Callable[[str], bytes] | None) -> Captur
             url = value or word
     if not url:
         raise ConfigurationError("the curl command has no URL")
+    url = re.sub(r"\\([][{}])", r"\1", url)  # Escaped, or curl would take them for a range.
     target, body = _bytes(url if "://" in url else f"http://{url}"), b"&".join(data)
     if as_query and body:
         target, body = target + (b"&" if b"?" in target else b"?") + body, b""
     elif implied_type and b"content-type" not in dict(headers):
         headers.append((b"content-type", implied_type))
-    return Capture(_request(method or ("POST" if body else "GET"), target, headers), [body])
+    request = _request(method or ("POST" if body else "GET"), target, headers)
+    return Capture(request, _bodies_before_copying(body, command))
 
 
-def _split_words(command: str) -> list[str]:
-    def plain(match: re.Match[str]) -> str:
-        if match[2]:
-            return " "
-        return match[0] if match[1] is None else shlex.quote(_ANSI_ESCAPE.sub(_unescape, match[1]))
-
-    try:
-        return shlex.split(_SHELL_PIECE.sub(plain, command.replace("\r\n", "\n")))
-    except ValueError:
-        raise ConfigurationError("the curl command has a quote that is never closed") from None
-
-
-def _unescape(match: re.Match[str]) -> str:
-    code = match[1]
-    if code[0] == "u" and len(code) == 5:
-        return chr(int(code[1:], 16))
-    if code[0] in "01234567" or (code[0] == "x" and len(code) > 1):
-        number = int(code[1:], 16) if code[0] == "x" else int(code, 8)
-        return bytes([number & 0xFF]).decode(errors="surrogateescape")
-    return {"n": "\n", "r": "\r", "t": "\t"}.get(code, code if code in "\\'\"" else match[0])
+def _bodies_before_copying(body: bytes, command: str) -> list[bytes]:
+    """What the browser may have sent, where its "Copy as cURL" does not keep every byte."""
+    bodies = [body]
+    if has_caret_quoting(command):
+        if LOST_CHARACTER.encode() in body:
+            raise ConfigurationError(
+                "the browser left the body's characters outside ASCII out of this command; "
+                'use "Copy as cURL (bash)" instead'
+            )
+        bodies.append(body.replace(b"\n", b"\r\n"))
+    elif "\\x" in command:
+        # Firefox writes é as \xe9, though it sent UTF-8.
+        text = body.decode(errors="surrogateescape")
+        bodies.append(re.sub("[\udc80-\udcff]", lambda one: chr(ord(one[0]) & 0xFF), text).encode())
+    return list(dict.fromkeys(bodies))
 
 
 def _curl_data(option: str, value: str, read_file: Callable[[str], bytes] | None) -> bytes:
