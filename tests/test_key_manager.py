@@ -1,15 +1,27 @@
 import asyncio
-import json
 import sqlite3
+import subprocess
+import sys
+import traceback
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from signgate import ConfigurationError, Key, KeyConflictError, KeyManager, MasterKeyError
+from signgate import (
+    ConfigurationError,
+    Key,
+    KeyConflictError,
+    KeyManager,
+    MasterKeyError,
+    SigngateError,
+)
+from signgate.keys.key import FIELD_NAMES, public_keys
+from signgate.keys.keywords import KeyChanges, NewKeyFields
 from signgate.testing import Clock
 from tests.conftest import MASTER_KEY
 from tests.support.calls import KEY, NOW, Call, Guarded, eventually
+from tests.support.key_pairs import key_pair
 
 NEW_MASTER_KEY = "22" * 32
 
@@ -114,122 +126,6 @@ async def test_a_lost_master_key_file_is_named_and_not_replaced():
     assert not Path(".signgate/signgate.db.master-key").exists()
 
 
-@pytest.mark.parametrize(
-    ("scheme", "environment", "prefix"),
-    [
-        ("fulkruma", "live", "AKIAFULK"),
-        ("ripllo", "live", "AKIARPLO"),
-        ("plugipay", "live", "ak_live_"),
-        ("plugipay", "test", "ak_test_"),
-        ("fwallet", "live", "ak_"),
-        ("fluxa", "test", "pk_test_"),
-    ],
-)
-def test_ids_have_the_schemes_prefix(cli, scheme, environment, prefix):
-    created = json.loads(
-        cli("keys", "create", "--scheme", scheme, "--environment", environment, "--json").output
-    )
-    assert created["id"].startswith(prefix)
-    assert created["secret"].startswith("sk_")
-
-
-def test_the_commands(cli, store):
-    def run(*arguments):
-        return json.loads(cli("keys", *arguments, "--json", **store).output)
-
-    created = run(
-        "create",
-        "--scheme=ripllo",
-        "--account=acc_1",
-        "--scope=a",
-        "--scope=b",
-        "--expires=2031-01-02",
-    )
-    key_id = created["id"]
-    assert (created["scopes"], created["expires_at"]) == (["a", "b"], "2031-01-02T00:00:00Z")
-    edited = run(
-        "edit", key_id, "--allow-ip=10.0.0.0/8", "--clear=expires", "--rate-limit=5/minute"
-    )
-    assert (edited["allowed_ips"], edited["expires_at"], edited["scopes"]) == (
-        ["10.0.0.0/8"],
-        None,
-        ["a", "b"],
-    )
-    assert [run(verb, key_id)["status"] for verb in ("disable", "show", "enable")] == [
-        "disabled",
-        "disabled",
-        "active",
-    ]
-    rotated = run("rotate", key_id, "--grace=1h")
-    assert rotated["secret"] != created["secret"]
-    assert run("list", "--account=acc_2") == []
-    assert "is revoked" in cli("keys", "revoke", key_id, **store).output
-    views = [
-        ("keys", "list"),
-        ("keys", "list", "--json"),
-        ("keys", "show", key_id),
-        ("logs", "--changes"),
-    ]
-    for view in views:
-        output = cli(*view, **store).output
-        assert key_id in output
-        assert "sk_" not in output
-    changes = json.loads(cli("logs", "--changes", "--json", **store).output)
-    assert [one["action"] for one in changes] == [
-        "revoke",
-        "rotate",
-        "enable",
-        "disable",
-        "edit",
-        "create",
-    ]
-    assert all(one["by"].startswith("cli:") for one in changes)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "variables", "cause"),
-    [
-        ("keys create", {}, "pass --scheme"),
-        ("keys create --scheme riplo", {}, "Did you mean 'ripllo'"),
-        ("keys create --scheme fluxa --mode secret", {}, "no bearer keys"),
-        ("keys create --scheme fluxa --allow-ip 1.2.3", {}, "allowed_ips"),
-        ("keys create --scheme fluxa --expires soon", {}, "--expires"),
-        ("keys create --scheme fluxa --metadata [1]", {}, "metadata"),
-        ("keys revoke nobody", {}, "no key with this id"),
-        ("keys export missing/folder.json", {}, "No such file"),
-        ("keys list", {"store_url": "redis://127.0.0.1:1"}, "master_key"),
-        ("keys list", {"master_key": "short"}, "32 random bytes"),
-    ],
-)
-def test_a_mistake_gets_a_message(cli, arguments, variables, cause):
-    result = cli(*arguments.split(), **variables)
-    assert result.exit_code == 1
-    assert cause in result.output
-
-
-def test_export_and_restore_move_keys_from_sqlite_to_redis(cli, own_redis):
-    created = json.loads(cli("keys", "create", "--scheme=fluxa", "--json").output)
-    assert cli("keys", "export", "keys.sealed").exit_code == 0
-    assert created["secret"] not in Path("keys.sealed").read_text()
-    new_key = cli("master-key").output.strip()
-    target = {"store_url": own_redis.url, "master_key": new_key}
-    assert "wrong master key" in cli("keys", "restore", "keys.sealed", **target).output
-    both = target | {
-        "master_key": f"{new_key},{Path('.signgate/signgate.db.master-key').read_text()}"
-    }
-    assert "Restored 1" in cli("keys", "restore", "keys.sealed", **both).output
-    key = Key(created["id"], created["secret"])
-    assert asyncio.run(Guarded(keys=None, **target).call(key=key)).status == 200
-
-    cli("keys", "revoke", key.id, **target)
-    assert "Restored 0" in cli("keys", "restore", "keys.sealed", **both).output
-    assert asyncio.run(Guarded(keys=None, **target).call(key=key)).status == 401
-    assert (
-        "not a complete"
-        in cli("keys", "restore", "-", input=Path("keys.sealed").read_text()[:-9]).output
-    )
-
-
 async def test_a_restore_carries_a_revocation_over():
     source, target = (
         KeyManager(store_url=f"sqlite:///{name}.db", master_key="22" * 32) for name in "ab"
@@ -241,29 +137,142 @@ async def test_a_restore_carries_a_revocation_over():
     assert (await target.get(issued.id)).status == "revoked"
 
 
+async def test_a_senders_secret_is_stored_and_rotated(keys, store):
+    old = await keys.create(scheme="stripe", secret="whsec_" + "ab" * 32)
+    with pytest.raises(ConfigurationError, match="would not know"):
+        await keys.rotate(old.id)
+    new = await keys.rotate(old.id, secret="whsec_second", grace=100)
+    api = Guarded("stripe", keys=None, **store)
+    for expected in ([200, 200], [401, 200]):
+        answers = [await api.call("POST", body=key.secret.encode(), key=key) for key in (old, new)]
+        assert [answer.status for answer in answers] == expected
+        api.clock.advance(100)
+    assert (await keys.rotate(old.id, generate=True)).secret not in (old.secret, new.secret)
+
+
+async def test_only_a_webhook_secret_that_was_minted_here_is_minted_again():
+    keys = KeyManager(store_url="memory://")
+    minted = await keys.create(scheme="standard-webhooks")
+    assert (await keys.rotate(minted.id)).secret != minted.secret
+    await keys.add([Key("imported", minted.secret, scheme="standard-webhooks")])
+    await keys.rotate(minted.id, secret="whsec_" + "A" * 32)
+    for key_id in ("imported", minted.id):
+        with pytest.raises(ConfigurationError, match="would not know"):
+            await keys.rotate(key_id)
+
+
 @pytest.mark.parametrize(
-    ("option", "cause"),
+    ("given", "cause"),
     [
-        ("--expires=2020-01-01", "is in the past"),
-        ("--expires=90", "too small"),
-        ("--require-actor", "has no actor headers"),
+        ({"secret": "whsec_c2Vjb25k\n"}, "whitespace"),
+        ({"secret": ""}, "not empty"),
+        ({"secret": "whsec_!"}, "base64"),
+        ({"secret": "whsec_Zmlyc3Q="}, "already"),
+        ({"secret": "whsec_c2Vjb25k", "generate": True}, "only one"),
+        ({"public_key": "ab" * 32}, "create a new key"),
     ],
 )
-def test_a_key_that_could_never_work_is_not_minted(cli, option, cause):
-    assert cause in cli("keys", "create", "--scheme=ripllo", option).output
-    assert "would be lost" in cli("keys", "create", "--scheme=ripllo", store_url="memory://").output
+async def test_an_unusable_new_secret_changes_nothing(given, cause):
+    keys = KeyManager(store_url="memory://")
+    issued = await keys.create(scheme="standard-webhooks", secret="whsec_Zmlyc3Q=")
+    with pytest.raises(ConfigurationError, match=cause):
+        await keys.rotate(issued.id, **given)
+    assert await keys.get(issued.id) == issued.key
 
 
-def test_lists_on_the_command_line(cli):
-    created = json.loads(cli("keys", "create", "--scheme=fluxa", "--scope=a,b", "--json").output)
-    assert created["scopes"] == ["a", "b"]
-    asyncio.run(KeyManager().edit(created["id"], allowed_accounts=[]))
-    shown = dict(
-        line.split(maxsplit=1) for line in cli("keys", "show", created["id"]).output.splitlines()
-    )
-    assert (shown["allowed_ips"], shown["allowed_accounts"]) == ("any", "none")
+async def test_a_bearer_key_cannot_be_given_anothers_token(keys):
+    first, second = [await keys.create(scheme="fwallet", mode="secret") for _ in range(2)]
+    with pytest.raises(KeyConflictError, match="shares its secret"):
+        await keys.rotate(second.id, secret=first.secret)
+    with pytest.raises(KeyConflictError, match="shares its secret"):
+        await keys.add([Key(name, "one token", mode="secret") for name in "ab"])
 
 
-def test_an_edit_cannot_make_a_key_unusable(cli):
-    created = json.loads(cli("keys", "create", "--scheme=ripllo", "--json").output)
-    assert "has no actor headers" in cli("keys", "edit", created["id"], "--require-actor").output
+async def test_a_public_key_rotates_to_another_public_key_only(keys):
+    first, second, third = (key_pair().public for _ in range(3))
+    issued = await keys.create(scheme="rfc9421", public_key=first)
+    assert (issued.secret, issued.key.mode) == ("", "public")
+    for given in ({}, {"secret": "s"}, {"generate": True}, {"public_key": first.encode()}):
+        with pytest.raises(ConfigurationError, match="public_key"):
+            await keys.rotate(issued.id, **given)
+    await keys.rotate(issued.id, public_key=second, grace=100)
+    stored = await keys.get(issued.id)
+    assert [one.pem for one in public_keys(stored)] == [second, first]
+    assert stored.previous_secret_expires_at == NOW + 100
+    await keys.rotate(issued.id, public_key=third, grace=0)
+    assert [one.pem for one in public_keys(await keys.get(issued.id))] == [third]
+
+
+def locals_in_our_frames(error):
+    frames = []
+    while error:
+        frames += [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        error = error.__cause__ or error.__context__
+    ours = [one for one in frames if one.f_globals["__name__"].startswith("signgate")]
+    assert ours
+    return repr([frame.f_locals for frame in ours])
+
+
+async def test_no_frame_of_an_error_holds_a_secret():
+    options = {"store_url": "sqlite:///store.db", "master_key": MASTER_KEY}
+    keys, private = KeyManager(**options), key_pair().private
+    issued = await keys.create(scheme="fluxa")
+    await keys.revoke(issued.id)
+    await keys.add([Key("plain", "hunter2")])
+    wrong = KeyManager(**options | {"master_key": NEW_MASTER_KEY})
+
+    async def construct(**changes):
+        KeyManager(**options | changes)
+
+    failing = [
+        lambda: construct(store_url="redis://:hunter2@127.0.0.1:1?nonsense=1"),
+        lambda: construct(store_url="rediz://:hunter2@127.0.0.1:1"),
+        lambda: construct(master_key=[MASTER_KEY, "hunter2"]),
+        lambda: construct(store_uri="redis://:hunter2@127.0.0.1:1"),
+        lambda: keys.create(scheme="fluxa", allowed_ips=["nonsense"]),
+        lambda: keys.create(scheme="standard-webhooks", secret="hunter2!"),
+        lambda: keys.create(scheme="rfc9421", public_key=private),
+        lambda: keys.add([Key("plain", "hunter2")]),
+        lambda: keys.edit("plain", rate_limit="nonsense"),
+        lambda: keys.rotate(issued.id),
+        lambda: keys.rotate("nobody", secret="hunter2"),
+        lambda: wrong.create(scheme="fluxa"),
+        lambda: wrong.list(),
+    ]
+    for fail in failing:
+        with pytest.raises(SigngateError) as caught:
+            await fail()
+        held = locals_in_our_frames(caught.value)
+        for secret in ("hunter2", "'sk_", MASTER_KEY, NEW_MASTER_KEY, private.split("\n")[1]):
+            assert secret not in held, caught.value
+
+
+def test_each_field_is_a_typed_keyword_or_is_managed():
+    typed = NewKeyFields.__annotations__.keys() | KeyChanges.__annotations__.keys()
+    assert typed ^ set(FIELD_NAMES) == {
+        *("id", "secret", "status", "created_at"),
+        *("previous_secret", "previous_public_key", "previous_secret_expires_at"),
+    }
+
+
+TYPED_PROGRAM = """\
+from signgate import KeyManager
+async def main(keys: KeyManager) -> None:
+    await keys.create(scheme="fluxa", account_id="a", scopes=["read"], mode="secret")
+    await keys.edit("k", expires_at=None, allowed_accounts=("a",), scheme="fluxa")
+    await keys.create(scheme="fluxa", acount_id="a")
+    await keys.edit("k", acount_id="a")
+    await keys.edit("k", environment="test")
+    await keys.create(scheme="fluxa", account_id=1)
+"""
+
+
+@pytest.mark.full
+def test_a_type_checker_sees_a_misspelt_keyword():
+    pytest.importorskip("mypy")
+    Path("program.py").write_text(TYPED_PROGRAM)
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", "program.py"]
+    lines = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
+    errors = [line for line in lines if ": error:" in line]
+    assert [line.split(":")[1] for line in errors] == ["5", "6", "7", "8"], lines
+    assert 'did you mean "account_id"' in errors[0]

@@ -1,14 +1,13 @@
 """The lifecycle of stored keys."""
 
 import asyncio
-import base64
 import dataclasses
 import getpass
 import json
-import os
-import secrets
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self, Unpack
 
 from signgate.errors import (
@@ -17,14 +16,21 @@ from signgate.errors import (
     KeyNotFoundError,
     unknown_choice,
 )
+from signgate.helpers.concealing import concealing
 from signgate.helpers.moments import to_iso
+from signgate.helpers.progress import Progress
 from signgate.keys.key import FIELD_NAMES, Key, has_passed, secret_hashes
+from signgate.keys.keywords import KeyChanges, NewKeyFields, PublicKeyLike
 from signgate.keys.labels import labels_of
+from signgate.keys.rotation import rotated
 from signgate.keys.sealing import Sealer
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.catalog import SchemeCatalog
 from signgate.schemes.loading import SchemeLike, check_fit, resolve_scheme
-from signgate.settings import StoreOptions, known_schemes, settings_from
+from signgate.schemes.minting import is_minted, mint_id, mint_secret
+from signgate.settings import StoreOptions, named_schemes, settings_from
 from signgate.stores.backend import Backend
+from signgate.stores.export_file import read_export, write_export
 from signgate.stores.interface import KeyQuery, KeyWrite, LogAppend, StoredKey
 
 TRAIL_ENTRIES = 1_000_000
@@ -32,14 +38,14 @@ TRAIL_AGE_MS = 400 * 86_400_000
 
 _PAGE = 200
 _ATTEMPTS = 100
-_MANAGED = {"id", "secret", "status", "created_at", "previous_secret", "previous_secret_expires_at"}
-_CREATABLE = set(FIELD_NAMES) - _MANAGED
-_EDITABLE = _CREATABLE - {"mode", "environment"}
 
 
 @dataclass(frozen=True, slots=True)
 class IssuedKey:
-    """A key with its new secret. This is the only time that the secret is handed out."""
+    """A key with its new secret. This is the only time that the secret is handed out.
+
+    A key with a public key has none, so its `secret` is empty.
+    """
 
     key: Key
     secret: str = field(repr=False)
@@ -55,20 +61,22 @@ class KeyManager:
     Each change is recorded in the audit trail under `actor`: by default, the system user.
     """
 
+    @concealing
     def __init__(self, *, actor: str | None = None, **options: Unpack[StoreOptions]) -> None:
         backend = Backend(settings_from(options, StoreOptions.__annotations__), options)
-        self._attach(backend, actor or system_actor("python"))
+        self._attach(backend, actor or system_actor("python"), Progress())
 
     @classmethod
-    def _using(cls, backend: Backend, actor: str) -> Self:
+    def _using(cls, backend: Backend, actor: str, progress: Progress | None = None) -> Self:
         manager = cls.__new__(cls)
-        manager._attach(backend, actor)
+        manager._attach(backend, actor, progress or Progress())
         return manager
 
-    def _attach(self, backend: Backend, actor: str) -> None:
+    def _attach(self, backend: Backend, actor: str, progress: Progress) -> None:
         backend.require_master_key()
         self._backend = backend
         self._actor = actor
+        self._progress = progress
 
     async def __aenter__(self) -> Self:
         return self
@@ -79,90 +87,129 @@ class KeyManager:
     async def aclose(self) -> None:
         await self._backend.store.aclose()
 
-    async def create(self, *, scheme: SchemeLike, **fields: Any) -> IssuedKey:
-        """Mint a key with the scheme's prefixes. `fields` are those of `Key`."""
-        _check_names(fields, _CREATABLE)
+    @concealing
+    async def create(
+        self, *, scheme: SchemeLike, secret: str | None = None, **fields: Unpack[NewKeyFields]
+    ) -> IssuedKey:
+        """Mint a key with the scheme's prefixes. `fields` are those of `Key`.
+
+        Pass `secret` if the sender has made it, as most senders of webhooks do. With a
+        `public_key`, no secret is made.
+        """
+        _check_names(fields, NewKeyFields.__annotations__)
         resolved = resolve_scheme(scheme)
         fields["environment"] = fields.get("environment") or "live"
-        prefix = resolved.key_prefix.replace("{environment}", str(fields["environment"]))
-        suffix = secrets.token_hex(10)
-        secret = _mint_secret(resolved)
-        key = Key(
-            prefix + (suffix.upper() if prefix.isupper() else suffix),
-            secret,
-            scheme=resolved.name,
-            created_at=self._backend.clock(),
-            **fields,
-        )
+        mints = secret is None and fields.get("public_key") is None
+        key_id = mint_id(resolved, fields["environment"], with_secret=mints)
+        secret = mint_secret(resolved) if mints else _as_given(secret or "")
+        key = Key(key_id, secret, scheme=resolved.name, created_at=self._backend.clock(), **fields)
         check_fit(key, resolved)
         if has_passed(key.expires_at, self._backend.clock()):
             raise ConfigurationError("expires_at: is in the past")
         await self._add([key], "create")
         return IssuedKey(key, secret)
 
+    @concealing
     async def add(self, keys: Iterable[Key]) -> None:
         """Store keys that already exist elsewhere: all of them, or none."""
         now = self._backend.clock()
-        dated = [dataclasses.replace(key, created_at=key.created_at or now) for key in keys]
+        dated = [
+            key if key.created_at else dataclasses.replace(key, created_at=now) for key in keys
+        ]
         await self._add(dated, "import")
 
+    @concealing
     async def get(self, key_id: str) -> Key:
         return self._open(await self._stored(key_id))
 
+    @concealing
     async def last_used_at(self, key_id: str) -> float | None:
         """Unix seconds, accurate to a minute."""
         return _seconds((await self._stored(key_id)).last_used)
 
+    @concealing
     async def list(self, *, account_id: str | None = None) -> Sequence[Key]:
         return [key for key, _ in await self._list_with_last_use(account_id)]
 
-    async def edit(self, key_id: str, **changes: Any) -> Key:
-        _check_names(changes, _EDITABLE)
+    @concealing
+    async def edit(self, key_id: str, **changes: Unpack[KeyChanges]) -> Key:
+        _check_names(changes, KeyChanges.__annotations__)
         return await self._change(key_id, "edit", lambda key: dataclasses.replace(key, **changes))
 
+    @concealing
     async def disable(self, key_id: str) -> Key:
         return await self._set_status(key_id, "disable", "disabled")
 
+    @concealing
     async def enable(self, key_id: str) -> Key:
         return await self._set_status(key_id, "enable", "active")
 
+    @concealing
     async def revoke(self, key_id: str) -> Key:
         """For good: nothing changes a revoked key again."""
         return await self._set_status(key_id, "revoke", "revoked")
 
+    @concealing
     async def rotate(
-        self, key_id: str, *, grace: float = 86400, scheme: SchemeLike | None = None
+        self,
+        key_id: str,
+        *,
+        grace: float = 86400,
+        scheme: SchemeLike | None = None,
+        secret: str | None = None,
+        public_key: PublicKeyLike | None = None,
+        generate: bool = False,
     ) -> IssuedKey:
         """Give the key a new secret. The old one still verifies for `grace` seconds.
 
+        Pass `secret` if the sender has made it. For a webhook key whose present secret was not
+        minted here, either that or `generate` is required. A key with a public key takes its new
+        `public_key` instead.
+
         Pass `scheme` if it is neither a preset nor in the settings, to give the secret its form.
         """
-        return await self._rotate(key_id, grace, scheme, lambda _key: None)
+        if (secret is not None) + (public_key is not None) + generate > 1:
+            raise ConfigurationError("pass only one of secret, public_key and generate")
+        resolved = await self._scheme_of(key_id, scheme)
+        if secret is None and public_key is None:
+            check = partial(_refuse_senders_secret, None if generate else resolved)
+            return await self._rotate(key_id, grace, resolved, check)
 
+        given = _as_given(secret or "")
+        rotate = partial(rotated, self._grace_end(grace), given, public_key)
+        old = await self.get(key_id)
+        new = rotate(old)
+        if resolved is not None:
+            check_fit(new, resolved)
+        if new.secret not in secret_hashes(old):
+            await self._refuse_shared_tokens([dataclasses.replace(new, previous_secret=None)])
+        return IssuedKey(await self._change(key_id, "rotate", rotate), given)
+
+    @concealing
     async def reseal(self) -> int:
         """Seal every key with the newest master key. If interrupted, run it again."""
-        count = 0
-        async for stored in self._scan("all"):
-            if not self._backend.sealer().is_current(stored.sealed):
-                await self._change(stored.id, "reseal", lambda key: key)
-                count += 1
-        return count
+        outdated = [
+            stored.id
+            async for stored in self._scan("all")
+            if not self._backend.sealer().is_current(stored.sealed)
+        ]
+        for key_id in self._progress.over("Resealing keys", outdated):
+            await self._change(key_id, "reseal", lambda key: key)
+        return len(outdated)
 
+    @concealing
     async def export(self) -> bytes:
         """Every key, still sealed, for `restore`."""
-        records = {
-            stored.id: base64.b64encode(stored.sealed).decode()
-            async for stored in self._scan("all")
-        }
-        return json.dumps({"signgate_export": 1, "keys": records}, indent=1).encode() + b"\n"
+        return write_export([stored async for stored in self._scan("all")])
 
+    @concealing
     async def restore(self, exported: bytes) -> int:
         """Add the exported keys that this store lacks, and return how many.
 
         A key that is already here stays as it is, unless the export has it revoked. So neither an
         old export nor an old store undoes a revocation.
         """
-        keys = [self._open(stored) for stored in _read_export(exported)]
+        keys = [*map(self._open, self._progress.over("Opening keys", read_export(exported)))]
         present = set(await self._taken_ids(keys))
         await self._add([key for key in keys if key.id not in present], "restore")
         for key in keys:
@@ -170,12 +217,22 @@ class KeyManager:
                 await self.revoke(key.id)
         return len(keys) - len(present)
 
+    async def _holders(self, labels: Sequence[str]) -> Sequence[str]:
+        """For each of the labels that is in use, the id of a key that has it."""
+        find, holders = self._backend.store.find_keys, []
+        self._progress.begin("Looking for keys already stored", len(labels))
+        for start in range(0, len(labels), _PAGE):
+            page = [find(KeyQuery(label)) for label in labels[start : start + _PAGE]]
+            holders += [one.id for found in await asyncio.gather(*page) for one in found]
+            self._progress.done += len(page)
+        return holders
+
     async def _taken_ids(self, keys: Sequence[Key]) -> Sequence[str]:
-        find, taken = self._backend.store.find_keys, []
-        for start in range(0, len(keys), _PAGE):
-            page = [find(KeyQuery(f"id:{key.id}")) for key in keys[start : start + _PAGE]]
-            taken += [one.id for found in await asyncio.gather(*page) for one in found]
-        return taken
+        return await self._holders([f"id:{key.id}" for key in keys])
+
+    async def _refuse_conflicts(self, keys: Sequence[Key]) -> None:
+        await self._refuse_taken_ids(keys)
+        await self._refuse_shared_tokens(keys)
 
     async def _refuse_taken_ids(self, keys: Sequence[Key]) -> None:
         if taken := await self._taken_ids(keys):
@@ -184,29 +241,43 @@ class KeyManager:
                 f"nothing was stored, since this already exists: {', '.join(taken[:20])}{more}"
             )
 
+    async def _refuse_shared_tokens(self, keys: Sequence[Key]) -> None:
+        """A bearer key is found by its token alone, so no two may have the same."""
+        owners: dict[str, str] = {}
+        for key in keys:
+            for token in secret_hashes(key):
+                if owners.setdefault(f"bearer:{token}", key.id) != key.id:
+                    raise KeyConflictError(f"bearer key {key.id} shares its secret with another")
+        if holders := await self._holders([*owners]):
+            raise KeyConflictError(
+                f"bearer key {holders[0]} is already there, and a new key shares its secret"
+            )
+
+    async def _scheme_of(self, key_id: str, given: SchemeLike | None) -> BaseScheme | None:
+        if given is not None:
+            return resolve_scheme(given)
+        schemes = SchemeCatalog(named_schemes(self._backend.settings))
+        return schemes.get((await self.get(key_id)).scheme or "")
+
+    @concealing
     async def _rotate(
         self, key_id: str, grace: float, scheme: SchemeLike | None, check: Callable[[Key], None]
     ) -> IssuedKey:
-        if not 0 <= grace <= 366 * 86400:
-            raise ConfigurationError("grace: must be from 0 seconds to a year")
-        if scheme is None:
-            bound = (await self.get(key_id)).scheme
-            secret = _mint_secret(known_schemes(self._backend.settings).get(bound or ""))
-        else:
-            secret = _mint_secret(resolve_scheme(scheme))
-        until = self._backend.clock() + grace
+        until = self._grace_end(grace)
+        secret = mint_secret(await self._scheme_of(key_id, scheme))
 
         def rotate(key: Key) -> Key:
             check(key)
-            return dataclasses.replace(
-                key,
-                secret=secret,
-                previous_secret=key.secret if grace else None,
-                previous_secret_expires_at=until if grace else None,
-            )
+            return rotated(until, secret, None, key)
 
         return IssuedKey(await self._change(key_id, "rotate", rotate), secret)
 
+    def _grace_end(self, grace: float) -> float | None:
+        if not 0 <= grace <= 366 * 86400:
+            raise ConfigurationError("grace: must be from 0 seconds to a year")
+        return self._backend.clock() + grace if grace else None
+
+    @concealing
     async def _list_with_last_use(
         self, account_id: str | None
     ) -> Sequence[tuple[Key, float | None]]:
@@ -218,6 +289,7 @@ class KeyManager:
             key_id, action, lambda key: dataclasses.replace(key, status=status)
         )
 
+    @concealing
     async def _change(self, key_id: str, action: str, change: Callable[[Key], Key]) -> Key:
         """Compare and swap, so that a change is never made to a stale copy."""
         for _ in range(_ATTEMPTS):
@@ -238,20 +310,17 @@ class KeyManager:
     async def _add(self, keys: Sequence[Key], action: str) -> None:
         if not keys:
             return
-        seen: set[str] = set()
-        for key in keys:
-            hashes = [f"bearer:{one}" for one in secret_hashes(key)]
-            taken = [await self._backend.store.find_keys(KeyQuery(label)) for label in hashes]
-            if key.id in seen:
-                raise KeyConflictError(f"key {key.id} is given twice")
-            if any(taken) or seen.intersection(hashes):
-                raise KeyConflictError(
-                    f"bearer key {key.id} is already there, or shares its secret"
-                )
-            seen.update([key.id, *hashes])
+        for key_id, count in Counter(key.id for key in keys).most_common(1):
+            if count > 1:
+                raise KeyConflictError(f"key {key_id} is given twice")
+        await self._refuse_shared_tokens(keys)
         sealer = await self._sealer_for_new_keys()
-        writes = [KeyWrite(key.id, sealer.seal(key), labels_of(key)) for key in keys]
-        if not await self._write(writes, [self._trail_line(action, key, []) for key in keys]):
+        writes, lines = [], []
+        for key in self._progress.over("Sealing keys", keys):
+            writes.append(KeyWrite(key.id, sealer.seal(key), labels_of(key)))
+            lines.append(self._trail_line(action, key, []))
+        self._progress.begin("Writing to the store")
+        if not await self._write(writes, lines):
             await self._refuse_taken_ids(keys)
             raise KeyConflictError("the keys changed meanwhile; nothing was stored")
 
@@ -290,27 +359,37 @@ class KeyManager:
 
     async def _scan(self, label: str) -> AsyncIterator[StoredKey]:
         after = ""
+        self._progress.begin("Reading keys")
         while page := await self._backend.store.find_keys(KeyQuery(label, after, _PAGE)):
             for stored in page:
                 yield stored
             after = page[-1].id
+            self._progress.done += len(page)
 
     def _open(self, stored: StoredKey) -> Key:
         return self._backend.sealer().open(stored.id, stored.sealed)
 
 
-def _check_names(given: Iterable[str], allowed: set[str]) -> None:
+def _check_names(given: Iterable[str], allowed: Collection[str]) -> None:
     for name in given:
         if name not in allowed:
             raise unknown_choice("the field", name, allowed)
 
 
-def _mint_secret(scheme: BaseScheme | None) -> str:
-    if scheme is None:
-        return secrets.token_hex(32)  # With no prefix, this is valid base64 as well.
-    if scheme.secret_encoding == "base64":
-        return scheme.secret_prefix + base64.b64encode(os.urandom(32)).decode()
-    return scheme.secret_prefix + secrets.token_hex(32)
+def _as_given(secret: str) -> str:
+    if isinstance(secret, str) and secret != secret.strip():
+        raise ConfigurationError("secret: has whitespace at one end, such as a newline")
+    return secret
+
+
+def _refuse_senders_secret(scheme: BaseScheme | None, key: Key) -> None:
+    if scheme is None or wire_format(scheme).has_key_id or key.mode != "hmac":
+        return
+    if not is_minted(key, scheme):
+        raise ConfigurationError(
+            f"secret: the sender of key {key.id} would not know a secret made here. Pass its new "
+            "one as secret=, or generate=True if it lets you choose"
+        )
 
 
 def _seconds(milliseconds: int | None) -> float | None:
@@ -322,20 +401,3 @@ def system_actor(through: str) -> str:
         return f"{through}:{getpass.getuser()}"
     except (OSError, KeyError):
         return f"{through}:unknown"
-
-
-def _read_export(exported: bytes) -> list[StoredKey]:
-    try:
-        document = json.loads(exported)
-        if document["signgate_export"] != 1:
-            raise ConfigurationError("this export comes from a newer signgate")
-        return [
-            StoredKey(key_id, base64.b64decode(sealed, validate=True))
-            for key_id, sealed in document["keys"].items()
-        ]
-    except ConfigurationError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise ConfigurationError(
-            "this is not a complete file from `signgate keys export`"
-        ) from None
