@@ -1,10 +1,13 @@
 import asyncio
+import csv
 import json
 from pathlib import Path
 
 import pytest
 
-from signgate import KeyManager
+from signgate import Key, KeyManager
+from signgate.cli.key_import import read_keys
+from tests.support.key_pairs import key_pair
 
 CSV = 'id,secret,account_id,scopes\nk1,"007,é;""x",acc_1,read write\nk2,1e5,acc_2,\n'
 ROWS = [
@@ -77,6 +80,15 @@ def test_files_as_people_save_them(cli, form):
         ("id,secret,scheme\nk1,s,hunter2\n", ["line 2: scheme: is neither a preset"]),
         ("id,secret,scheme,mode\nk1,hunter2,Ripllo,secret\n", ["ripllo has no bearer keys"]),
         ('id,secret\nk1,"hunter2\n', ["line 2: a quote"]),
+        ('id,secret,scopes\nk1,s,"{a,NULL}"\n', ["line 2: scopes: the array holds a NULL"]),
+        ('id,secret,scopes\nk1,s,"{{a},{b}}"\n', ["line 2: scopes: is not a whole Postgres"]),
+        ("id,secret,scopes,name\nk1,s,{a,b},\n", ["line 2: scopes: is not a whole Postgres"]),
+        ("id,secret\nk1,\\x68756e74657232\n", ["line 2: secret: is a Postgres bytea"]),
+        ("id,api_key,api_secret\n1,k,hunter2\n", ["id: is given twice, by 'id' and 'api_key'"]),
+        ("id,secret,secret\nk1,s,hunter2\n", ["line 1: secret: is given twice"]),
+        (" id | secret\n----+---\n k1 | hunter2 | x\n", ["line 3: has a value with no column"]),
+        (" id | secret\n----+---\n k1 |  hunter2\n", ["line 3: secret: has whitespace"]),
+        ("-[ RECORD 1 ]-\nid | k1\nsecret | s+\n   | hunter2\n", ["line 4: is not a new column"]),
         ("k1,hunter2\n", ["columns id and secret"]),
         (
             '[\n{"id": "k1", "secret": "hunter2"},\n{"id": "k2", "secret": 123}]',
@@ -108,11 +120,124 @@ def test_options_for_awkward_files(cli):
 
 def test_unix_seconds_are_not_taken_for_a_date(cli):
     Path("keys").write_text("id,secret,expires\nk1,s,2001011200\nk2,s,20300131\n")
-    rows = json.loads(cli("keys", "import", "keys", "--json").output)
+    rows = json.loads(cli("keys", "import", "keys", "--json").stdout)
     assert [row["expires_at"][:10] for row in rows] == ["2033-05-29", "2030-01-31"]
 
 
 def test_a_name_may_hold_a_no_break_space_or_an_emoji(cli):
     name = "Till\xa01 \U0001f469\u200d\U0001f373"
     Path("keys").write_bytes(f"id,secret,name\nk1,s,{name}\n".encode())
-    assert json.loads(cli("keys", "import", "keys", "--json").output)[0]["name"] == name
+    assert json.loads(cli("keys", "import", "keys", "--json").stdout)[0]["name"] == name
+
+
+# The forms that PostgreSQL 15 prints.
+FROM_POSTGRES = {
+    "psql": r"""
+ api_key | api_secret | account_id |        scopes         | require_actor |       expires_at       | allowed_accounts
+---------+------------+------------+-----------------------+---------------+------------------------+------------------
+ k1      | s3cr|et\x  |         12 | {read,write}          | f             | 2031-01-02 03:04:05+00 |
+ k2      | abc        |            | {"a b","c,\"d","NULL"} | t             |                        | {}
+(2 rows)
+""",
+    "psql with borders": r"""
++---------+------------+------------+-----------------------+---------------+------------------------+------------------+
+| api_key | api_secret | account_id |        scopes         | require_actor |       expires_at       | allowed_accounts |
++---------+------------+------------+-----------------------+---------------+------------------------+------------------+
+| k1      | s3cr|et\x  |         12 | {read,write}          | f             | 2031-01-02 03:04:05+00 |                  |
+| k2      | abc        |            | {"a b","c,\"d","NULL"} | t             |                        | {}               |
++---------+------------+------------+-----------------------+---------------+------------------------+------------------+
+(2 rows)
+""",
+    "psql in unicode": r"""
+ api_key │ api_secret │ account_id │        scopes         │ require_actor │       expires_at       │ allowed_accounts
+─────────┼────────────┼────────────┼───────────────────────┼───────────────┼────────────────────────┼──────────────────
+ k1      │ s3cr|et\x  │         12 │ {read,write}          │ f             │ 2031-01-02 03:04:05+00 │
+ k2      │ abc        │            │ {"a b","c,\"d","NULL"} │ t             │                        │ {}
+(2 rows)
+""",
+    "psql --csv": r"""api_key,api_secret,account_id,scopes,require_actor,expires_at,allowed_accounts
+k1,s3cr|et\x,12,"{read,write}",f,2031-01-02 03:04:05+00,
+k2,abc,,"{""a b"",""c,\""d"",""NULL""}",t,,{}
+""",
+    "psql -A -F ;": r"""api_key;api_secret;account_id;scopes;require_actor;expires_at;allowed_accounts
+k1;s3cr|et\x;12;[0:1]={read,write};f;2031-01-02 03:04:05+00;
+k2;abc;;{"a b","c,\"d","NULL"};t;;{}
+(2 rows)
+""",
+    "psql -x": r"""-[ RECORD 1 ]----+-----------------------
+api_key          | k1
+api_secret       | s3cr|et\x
+account_id       | 12
+scopes           | {read,write}
+require_actor    | f
+expires_at       | 2031-01-02 03:04:05+00
+allowed_accounts |
+-[ RECORD 2 ]----+-----------------------
+api_key          | k2
+api_secret       | abc
+account_id       |
+scopes           | {"a b","c,\"d","NULL"}
+require_actor    | t
+expires_at       |
+allowed_accounts | {}
+""",
+    "copy": r"""api_key→api_secret→account_id→scopes→require_actor→expires_at→allowed_accounts
+k1→s3cr|et\\x→12→{read,write}→f→2031-01-02 03:04:05+00→\N
+k2→abc→\N→{"a b","c,\\"d","NULL"}→t→\N→{}
+""".replace("→", "\t"),
+    "json_agg": r"""[{"api_key":"k1","api_secret":"s3cr|et\\x","account_id":12,"scopes":["read","write"],"require_actor":false,"expires_at":"2031-01-02T03:04:05+00:00","allowed_accounts":null},
+ {"api_key":"k2","api_secret":"abc","account_id":null,"scopes":["a b","c,\"d","NULL"],"require_actor":true,"expires_at":null,"allowed_accounts":[]}]
+""",
+}
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("form", FROM_POSTGRES)
+def test_what_postgres_writes(form, newline):
+    keys = read_keys(FROM_POSTGRES[form].replace("\n", newline))
+    assert keys == [
+        Key("k1", "s3cr|et\\x", "12", ["read", "write"], expires_at="2031-01-02T03:04:05Z"),
+        Key("k2", "abc", None, ["a b", 'c,"d', "NULL"], require_actor=True, allowed_accounts=[]),
+    ]
+
+
+def test_columns_are_listed_and_can_be_mapped(cli):
+    Path("keys").write_text("Partners\n\npartner,hmac_material,tier\nk1,hunter2,gold\n")
+    assert (
+        "found are 'partner', 'hmac_material', (not shown)" in cli("keys", "import", "keys").stderr
+    )
+    mapped = ("keys", "import", "keys", "--map=Partner=id", "--map", "hmac material=secret")
+    assert "'tier' is unknown, among 'partner', 'hmac_material', 'tier'" in cli(*mapped).stderr
+    assert "takes COLUMN=FIELD" in cli(*mapped, "--map=scopes=tier").stderr
+    assert cli(*mapped, "--map=tier=scopes").exit_code == 0
+    assert stored() == [("k1", "hunter2", None, ("gold",))]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "alice,swordfish\n",
+        "alice,swordfish\nbob,s3cr3t\n",
+        "partner,swordfish\n",
+        "partner,swordfish\nbob,letmein\n",
+        "k1,swordfish,secret\nk2,s3cr3t,secret\n",
+        "test_key,secret_swordfish\n",
+    ],
+)
+def test_a_file_with_no_header_does_not_show_its_first_secret(cli, content):
+    result = cli("keys", "import", "-", input=content)
+    assert result.exit_code == 1
+    assert "swordfish" not in result.output
+
+
+def test_public_keys_beside_secrets(cli):
+    pair = key_pair()
+    with open("keys", "w", newline="") as file:
+        csv.writer(file).writerows(
+            [("id", "secret", "public_key"), ("k1", "s", ""), ("k2", "", pair.public)]
+        )
+    cli("keys", "import", "keys", "--scheme=rfc9421")
+    cli("keys", "import", "-", input=json.dumps({"id": "k3", "publicKey": pair.public}))
+    assert [key.mode for key in asyncio.run(KeyManager().list())] == ["hmac", "public", "public"]
+    refused = cli("keys", "import", "-", input=f'id,public_key\nk4,"{pair.private}"\n')
+    assert "line 2: public_key: is a private key" in refused.stderr

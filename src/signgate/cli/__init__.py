@@ -2,7 +2,7 @@
 
 import click
 
-from signgate.cli import keys, operations, requests
+from signgate.cli import key_files, keys, logs, operations, requests
 from signgate.cli.common import CommandGroup
 
 
@@ -15,12 +15,15 @@ def main() -> None:
     """
 
 
+for _command in (key_files.import_keys, key_files.export, key_files.restore, key_files.reseal):
+    keys.keys.add_command(_command)
+
 for _command in (
     keys.keys,
     operations.master_key,
     operations.idempotency,
     operations.doctor,
-    operations.logs,
+    logs.logs,
     operations.console,
     requests.explain,
     requests.request,

@@ -2,29 +2,37 @@
 
 import asyncio
 import json
+import os
 import re
+import sys
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, Literal, TypeVar
 
 import click
 
+from signgate.cli.terminal import shown_progress
 from signgate.errors import ConfigurationError, SigngateError
 from signgate.helpers.moments import to_seconds
+from signgate.helpers.textfiles import decode_text
 from signgate.key_manager import KeyManager, system_actor
 from signgate.schemes.base import BaseScheme
+from signgate.schemes.catalog import SchemeCatalog
 from signgate.schemes.loading import resolve_scheme
-from signgate.schemes.presets import PRESET_NAMES
-from signgate.settings import Settings
+from signgate.settings import Settings, named_schemes
 from signgate.stores.backend import Backend
 
 T = TypeVar("T")
+IfAbsent = Literal["empty", "keep", "fail"]
+"""With no SQLite file: use an empty stand-in, keep the store for a write to create, or fail."""
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 scheme_option = click.option(
     "--scheme", help="A preset's name or a .toml file. Default: SIGNGATE_SCHEME."
 )
 
+_KEY_ITSELF = re.compile(r"^[\w+/=-]{43,}$|^\s*\{|-----BEGIN |^(?:ssh|ecdsa)-\S+ ")
 _DURATION = re.compile(r"(\d{1,9})([smhd])")
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -42,31 +50,70 @@ class CommandGroup(click.Group):
             raise click.ClickException(f"{where}{error.strerror or error}") from None
 
 
-def with_backend(work: Callable[[Backend], Awaitable[T]]) -> T:
-    async def run() -> T:
-        backend = Backend(Settings(), {})
-        try:
-            return await work(backend)
-        finally:
-            await backend.store.aclose()
+def with_backend(work: Callable[[Backend], Awaitable[T]], *, if_absent: IfAbsent = "empty") -> T:
+    """Runs `work` on the store of the settings, and names that store on stderr."""
+    backend = Backend(Settings(), {})
+    location, is_absent = printable(backend.location), not backend.exists()
+    advice = "Is this the app's folder, or should SIGNGATE_STORE_URL be set?"
+    if is_absent and if_absent == "fail":
+        raise ConfigurationError(f"there is no store at {location}. {advice}")
+    if is_absent and if_absent == "empty":
+        click.echo(f"There is no store at {location}. {advice}", err=True)
+        return asyncio.run(_closing(Backend(Settings(store_url="memory://"), {}), work))
+    click.echo(f"Store: {location}{' (not created yet)' if is_absent else ''}", err=True)
+    try:
+        return asyncio.run(_closing(backend, work))
+    finally:
+        if is_absent and backend.exists():
+            click.echo("Created a new store there. The app must use this same file.", err=True)
 
-    return asyncio.run(run())
+
+async def _closing(backend: Backend, work: Callable[[Backend], Awaitable[T]]) -> T:
+    try:
+        return await work(backend)
+    finally:
+        await backend.store.aclose()
 
 
-def with_keys(work: Callable[[KeyManager], Awaitable[T]]) -> T:
-    def with_manager(backend: Backend) -> Awaitable[T]:
-        if backend.is_in_memory:
-            raise ConfigurationError("store_url: memory:// would be lost when this command ends")
-        return work(KeyManager._using(backend, system_actor("cli")))
+def with_keys(work: Callable[[KeyManager], Awaitable[T]], *, if_absent: IfAbsent = "empty") -> T:
+    if Backend(Settings(), {}).is_in_memory:
+        raise ConfigurationError("store_url: memory:// would be lost when this command ends")
 
-    return with_backend(with_manager)
+    async def with_manager(backend: Backend) -> T:
+        with shown_progress() as progress:
+            return await work(KeyManager._using(backend, system_actor("cli"), progress))
+
+    return with_backend(with_manager, if_absent=if_absent)
 
 
 def one_scheme(given: str | None) -> BaseScheme:
     configured = [given] if given else Settings().scheme
     if len(configured) != 1:
-        raise ConfigurationError(f"pass --scheme: {', '.join(PRESET_NAMES)}, or a .toml file")
+        raise ConfigurationError(
+            "pass --scheme with a preset, such as rfc9421 or stripe, or with a .toml file. "
+            "`signgate schemes` lists the presets"
+        )
     return resolve_scheme(configured[0])
+
+
+def schemes_with(given: str | None) -> SchemeCatalog:
+    return SchemeCatalog([*named_schemes(Settings()), *([resolve_scheme(given)] if given else [])])
+
+
+def read_key_file(option: str, given: str) -> str | bytes:
+    """A key from a file, or from stdin for `-`. A sender's one-line key may be given itself."""
+    if given != "-" and not os.path.exists(given):
+        if _KEY_ITSELF.search(given):
+            return given
+        raise ConfigurationError(f"{option}: there is no such file")
+    content = sys.stdin.buffer.read() if given == "-" else Path(given).read_bytes()
+    try:
+        text = decode_text(content, option)
+    except ConfigurationError:
+        return content  # DER
+    if not text.strip():
+        raise ConfigurationError(f"{option}: the file is empty")
+    return text if text.isascii() else content
 
 
 def duration(option: str, text: str) -> int:
@@ -90,6 +137,8 @@ def printable(value: object) -> str:
     elif isinstance(value, list | tuple):
         value = ", ".join(map(str, value))
     text = "-" if value is None or value == "" else str(value)
+    if text.isprintable():
+        return text
     return "".join(
         one if one.isprintable() else one.encode("unicode_escape").decode() for one in text
     )
@@ -110,8 +159,7 @@ def echo_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], empty:
     cells = [[name.upper() for name in columns]]
     cells += [[printable(row[name]) for name in columns] for row in rows]
     widths = [min(max(map(len, column)), 48) for column in zip(*cells, strict=True)]
-    for line in cells:
-        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+    click.echo("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells))
 
 
 def echo_record(record: Mapping[str, Any], as_json: bool) -> None:

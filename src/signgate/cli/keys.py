@@ -1,12 +1,10 @@
-"""`signgate keys`."""
+"""The `signgate keys` commands for one key's life, and the list."""
 
 import dataclasses
 import json
-import os
 import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, BinaryIO
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import click
 
@@ -18,17 +16,19 @@ from signgate.cli.common import (
     json_option,
     moment,
     one_scheme,
+    read_key_file,
     scheme_option,
+    schemes_with,
     with_keys,
 )
-from signgate.cli.key_import import read_keys
+from signgate.cli.terminal import read_new_secret, shown_progress
 from signgate.errors import ConfigurationError
-from signgate.helpers.textfiles import decode_text
 from signgate.key_manager import IssuedKey, KeyManager
 from signgate.keys.key import Key, describe
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.loading import check_fit, resolve_scheme
-from signgate.settings import Settings, known_schemes
+from signgate.schemes.minting import is_minted
+from signgate.schemes.presets import PRESET_NAMES
 
 _COLUMNS = (
     "id",
@@ -57,6 +57,9 @@ _FIELD_OPTIONS = (
     click.option("--rate-limit", help='Like "120/minute", or "off".'),
     click.option("--expires", "expires_at", help="A date, an ISO time, or a duration like 90d."),
     click.option("--metadata", help="A JSON object for the app."),
+    click.option(
+        "--rsa-padding", type=click.Choice(["pss", "v1_5"]), help="Hold an RSA key to one padding."
+    ),
 )
 _CLEARED: dict[str, tuple[str, Any]] = {
     "account": ("account_id", None),
@@ -68,7 +71,17 @@ _CLEARED: dict[str, tuple[str, Any]] = {
     "rate-limit": ("rate_limit", None),
     "expires": ("expires_at", None),
     "metadata": ("metadata", {}),
+    "rsa-padding": ("rsa_padding", None),
 }
+_ask_secret_option = click.option(
+    "--ask-secret", is_flag=True, help="Take the sender's secret from a prompt or from stdin."
+)
+_public_key_option = click.option(
+    "--public-key",
+    metavar="FILE",
+    callback=lambda _context, _option, given: given and read_key_file("--public-key", given),
+    help="The owner's public key, in place of a secret: a file, - for stdin, or the key itself.",
+)
 
 
 def _field_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -91,18 +104,56 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def _schemes_with(given: str | None) -> dict[str, BaseScheme]:
-    extra = [resolve_scheme(given)] if given else []
-    return known_schemes(Settings()) | {one.name: one for one in extra}
+def _echo_key(shown: dict[str, Any], as_json: bool) -> None:
+    # A person compares a public key by its fingerprint. The key itself is in --json.
+    hidden = () if as_json else ("public_key", "previous_public_key")
+    echo_record({name: value for name, value in shown.items() if name not in hidden}, as_json)
 
 
-def _echo_issued(issued: IssuedKey, as_json: bool) -> None:
-    shown = {"id": issued.id, "secret": issued.secret} | describe(issued.key, time.time())
+def _echo_issued(issued: IssuedKey, as_json: bool, *, is_minted: bool) -> None:
+    """A secret that was given is not shown back."""
+    secret = {"secret": issued.secret} if is_minted else {}
+    shown = {"id": issued.id} | secret | describe(issued.key, time.time())
     if as_json:
         echo_json(shown)
         return
-    echo_record({name: value for name, value in shown.items() if value}, False)
-    click.echo("\nCopy the secret now. It is not shown again.", err=True)
+    _echo_key({name: value for name, value in shown.items() if value}, False)
+    if is_minted:
+        click.echo("\nCopy the secret now. It is not shown again.", err=True)
+
+
+def echo_keys(found: Sequence[tuple[Key, float | None]], as_json: bool) -> None:
+    """Each key comes with the time of its last use."""
+    now = time.time()
+    with shown_progress() as progress:
+        rows = [describe(key, now, used) for key, used in progress.over("Listing keys", found)]
+    if as_json:
+        echo_json(rows)
+        return
+    for row in rows:
+        if row["mode"] == "public":
+            row["mode"] = f"public ({row['public_key_type']})"
+    echo_table(rows, _COLUMNS, "There are no keys. `signgate keys create` makes one.")
+
+
+def _ask_secret() -> str:
+    if secret := read_new_secret("Secret"):
+        return secret
+    raise ConfigurationError("--ask-secret: standard input is empty")
+
+
+def _senders_new_secret(key: Key, scheme: BaseScheme) -> str | None:
+    """For a webhook key. None if signgate may make the secret."""
+    if secret := read_new_secret("The sender's new secret"):
+        return secret
+    # A script may go on rotating what was minted for a sender of its own, but not for a vendor.
+    is_vendors = scheme.name in PRESET_NAMES and scheme.name != "standard-webhooks"
+    if is_minted(key, scheme) and not is_vendors:
+        return None
+    raise ConfigurationError(
+        f"the sender of {scheme.name} webhooks would not know a secret made here. Give its new "
+        "secret at the prompt or on standard input, or pass --generate if it lets you choose one"
+    )
 
 
 def _echo_status(key: Key, as_json: bool) -> None:
@@ -123,11 +174,24 @@ def keys() -> None:
 @_field_options
 @click.option("--mode", type=click.Choice(["hmac", "secret"]), help="secret makes a bearer key.")
 @click.option("--environment", type=click.Choice(["live", "test"]), help="Default: live.")
+@_ask_secret_option
+@_public_key_option
 @json_option
-def create(scheme: str | None, as_json: bool, **options: Any) -> None:
+def create(scheme: str | None, ask_secret: bool, as_json: bool, **options: Any) -> None:
     """Create a key, and show its secret this once."""
     resolved, fields = one_scheme(scheme), _given(options)
-    _echo_issued(with_keys(lambda manager: manager.create(scheme=resolved, **fields)), as_json)
+    secret = _ask_secret() if ask_secret else None
+    issued = with_keys(
+        lambda manager: manager.create(scheme=resolved, secret=secret, **fields), if_absent="keep"
+    )
+    minted = secret is None and issued.key.mode != "public"
+    _echo_issued(issued, as_json, is_minted=minted)
+    if minted and not wire_format(resolved).has_key_id:
+        click.echo(
+            "Give this secret to the sender. If the sender makes its own, store that instead: "
+            f"signgate keys rotate {issued.id} --grace 0",
+            err=True,
+        )
 
 
 @keys.command("list")
@@ -135,12 +199,7 @@ def create(scheme: str | None, as_json: bool, **options: Any) -> None:
 @json_option
 def list_keys(account: str | None, as_json: bool) -> None:
     """List keys, without their secrets."""
-    found = with_keys(lambda manager: manager._list_with_last_use(account))
-    rows = [describe(key, time.time(), last_used) for key, last_used in found]
-    if as_json:
-        echo_json(rows)
-    else:
-        echo_table(rows, _COLUMNS, "There are no keys. `signgate keys create` makes one.")
+    echo_keys(with_keys(lambda manager: manager._list_with_last_use(account)), as_json)
 
 
 @keys.command()
@@ -152,7 +211,7 @@ def show(key_id: str, as_json: bool) -> None:
     async def read(manager: KeyManager) -> dict[str, Any]:
         return describe(await manager.get(key_id), time.time(), await manager.last_used_at(key_id))
 
-    echo_record(with_keys(read), as_json)
+    _echo_key(with_keys(read), as_json)
 
 
 @keys.command()
@@ -173,12 +232,12 @@ def edit(
 
     async def change(manager: KeyManager) -> dict[str, Any]:
         draft = dataclasses.replace(await manager.get(key_id), **changes)
-        if bound := _schemes_with(scheme).get(draft.scheme or ""):
+        if bound := schemes_with(scheme).get(draft.scheme or ""):
             check_fit(draft, bound)
         key = await manager.edit(key_id, **changes)
         return describe(key, time.time(), await manager.last_used_at(key_id))
 
-    echo_record(with_keys(change), as_json)
+    _echo_key(with_keys(change), as_json)
 
 
 @keys.command()
@@ -209,68 +268,45 @@ def revoke(key_id: str, as_json: bool) -> None:
 @click.argument("key_id")
 @click.option("--grace", default="24h", show_default=True, help="How long the old secret verifies.")
 @click.option("--scheme", help="The key's .toml file, if its scheme is not a preset.")
+@_ask_secret_option
+@_public_key_option
+@click.option("--generate", is_flag=True, help="Make the secret here, even for a webhook key.")
 @json_option
-def rotate(key_id: str, grace: str, scheme: str | None, as_json: bool) -> None:
-    """Give a key a new secret, and show it this once."""
-    seconds = duration("--grace", grace)
-    issued = with_keys(lambda manager: manager.rotate(key_id, grace=seconds, scheme=scheme))
-    _echo_issued(issued, as_json)
-
-
-@keys.command("import")
-@click.argument("file", type=click.File("rb"))
-@click.option("--scheme", help="For rows that name none. Default: SIGNGATE_SCHEME, if it is one.")
-@click.option("--ignore", multiple=True, metavar="COLUMN", help="A column to leave out.")
-@click.option("--encoding", help="For a file that is not UTF-8 or UTF-16, such as cp1252.")
-@click.option("--dry-run", is_flag=True, help="Check the file against the store, and stop.")
-@json_option
-def import_keys(
-    file: BinaryIO,
+def rotate(
+    key_id: str,
+    grace: str,
     scheme: str | None,
-    ignore: tuple[str, ...],
-    encoding: str | None,
-    dry_run: bool,
+    ask_secret: bool,
+    public_key: str | bytes | None,
+    generate: bool,
     as_json: bool,
 ) -> None:
-    """Import existing keys from CSV, JSON or JSON Lines: all of them, or none."""
-    bound = one_scheme(scheme).name if scheme or len(Settings().scheme) == 1 else None
-    text = decode_text(file.read(), getattr(file, "name", "the input"), encoding)
-    found = read_keys(text, scheme=bound, schemes=_schemes_with(scheme), ignore=frozenset(ignore))
-    with_keys(lambda manager: manager._refuse_taken_ids(found) if dry_run else manager.add(found))
-    rows = [describe(key, time.time()) for key in found]
-    if as_json:
-        echo_json(rows)
-    else:
-        echo_table(rows, _COLUMNS, "")
-        click.echo(f"{'Would import' if dry_run else 'Imported'} {len(found)} key(s).")
+    """Give a key a new secret, and show it this once.
 
+    For a webhook key, the sender's new secret is read from a prompt or from stdin.
+    """
+    if ask_secret + bool(public_key) + generate > 1:
+        raise click.UsageError("Pass only one of --ask-secret, --public-key and --generate.")
+    seconds = duration("--grace", grace)
 
-def _echo_count(verb: str, count: int, as_json: bool) -> None:
-    click.echo(json.dumps({verb.lower(): count}) if as_json else f"{verb} {count} key(s).")
+    async def change(manager: KeyManager) -> tuple[IssuedKey, bool]:
+        key, bound = await manager.get(key_id), await manager._scheme_of(key_id, scheme)
+        secret = None
+        if key.mode == "public" and not public_key:
+            raise ConfigurationError(f"key {key.id} has no secret; pass its new --public-key")
+        if ask_secret:
+            secret = _ask_secret()
+        elif bound and not wire_format(bound).has_key_id and not (generate or public_key):
+            secret = _senders_new_secret(key, bound)
+        issued = await manager.rotate(
+            key_id,
+            grace=seconds,
+            scheme=bound,
+            secret=secret,
+            public_key=public_key,
+            generate=generate,
+        )
+        return issued, not (secret or public_key)
 
-
-@keys.command()
-@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@json_option
-def export(file: Path, as_json: bool) -> None:
-    """Write every key, still sealed, to a new file."""
-    exported = with_keys(lambda manager: manager.export())
-    with open(file, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
-        output.write(exported)
-    _echo_count("Exported", len(json.loads(exported)["keys"]), as_json)
-
-
-@keys.command()
-@click.argument("file", type=click.File("rb"))
-@json_option
-def restore(file: BinaryIO, as_json: bool) -> None:
-    """Add the exported keys that this store lacks. Of those already here, only revoke."""
-    exported = file.read()
-    _echo_count("Restored", with_keys(lambda manager: manager.restore(exported)), as_json)
-
-
-@keys.command()
-@json_option
-def reseal(as_json: bool) -> None:
-    """Seal every key with the first master key. Safe to interrupt and run again."""
-    _echo_count("Resealed", with_keys(lambda manager: manager.reseal()), as_json)
+    issued, minted = with_keys(change)
+    _echo_issued(issued, as_json, is_minted=minted)

@@ -1,14 +1,10 @@
 """Commands for whoever runs the API."""
 
-from typing import Any
-
 import click
 
 from signgate.cli.common import (
     echo_json,
-    echo_table,
     json_option,
-    moment,
     printable,
     with_backend,
 )
@@ -16,21 +12,8 @@ from signgate.cli.doctor import examine
 from signgate.errors import ConfigurationError
 from signgate.idempotency.claims import record_id
 from signgate.keys.sealing import generate_master_key
-from signgate.logs.request_log import read_changes, read_requests
 from signgate.stores.backend import Backend
 from signgate.stores.interface import Claim, Finding, KeyQuery, Settlement
-
-_REQUEST_COLUMNS = (
-    "time",
-    "request_id",
-    "key_id",
-    "account_id",
-    "method",
-    "path",
-    "status",
-    "error_code",
-)
-_CHANGE_COLUMNS = ("time", "action", "key_id", "account_id", "by", "fields")
 
 
 @click.command("master-key")
@@ -82,7 +65,7 @@ def doctor(as_json: bool) -> None:
         return [finding async for finding in examine(backend)]
 
     try:
-        findings = with_backend(run)
+        findings = with_backend(run, if_absent="keep")
     except ConfigurationError as error:
         findings = [Finding("error", "settings", str(error))]
     if as_json:
@@ -95,46 +78,12 @@ def doctor(as_json: bool) -> None:
 
 
 @click.command()
-@click.option("--key", "key_id", help="A key id.")
-@click.option("--account", "account_id", help="The account acted on.")
-@click.option("--request-id")
-@click.option("--correlation-id")
-@click.option("--idempotency-key")
-@click.option("--status", type=int)
-@click.option("--error-code")
-@click.option("--verified/--unverified", "signature_verified", default=None, help="By signature.")
-@click.option("--since", help="A date, an ISO time, or a duration like 2h.")
-@click.option("--limit", type=click.IntRange(1), default=50, show_default=True)
-@click.option("--changes", is_flag=True, help="Show changes to keys instead of requests.")
-@json_option
-def logs(since: str | None, limit: int, changes: bool, as_json: bool, **options: Any) -> None:
-    """Show the request log, newest first."""
-    start = moment("--since", since, -1) if since else 0
-    filters = {name: value for name, value in options.items() if value is not None}
-    if changes:
-        if filters.keys() - {"key_id", "account_id"}:
-            raise click.UsageError("--changes takes only the filters --key, --account and --since.")
-        rows = with_backend(lambda one: read_changes(one, filters, limit=limit, since=start))
-    else:
-        rows = with_backend(
-            lambda one: read_requests(one, filters, limit=limit, since=start)
-        ).entries
-    if as_json:
-        echo_json(rows)
-    elif changes:
-        echo_table(rows, _CHANGE_COLUMNS, "No changes match.")
-    else:
-        echo_table(
-            rows, _REQUEST_COLUMNS, "No requests match. The app logs them if request_log is on."
-        )
-
-
-@click.command()
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="Default: a free one.")
-def console(port: int) -> None:
+@click.option("--scheme", help="The scheme in use, if the settings do not name it.")
+def console(port: int, scheme: str | None) -> None:
     """Serve the key console on this machine only."""
     try:
         from signgate.console.server import serve
     except ImportError as error:
         raise click.ClickException(f"{error.name} is missing; install signgate[console]") from None
-    with_backend(lambda backend: serve(backend, port, click.echo))
+    with_backend(lambda backend: serve(backend, port, click.echo, scheme), if_absent="keep")

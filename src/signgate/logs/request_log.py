@@ -3,11 +3,16 @@
 import asyncio
 import json
 import re
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
-from signgate.errors import ConfigurationError
+from signgate.errors import REASON_STATUS, ConfigurationError
 from signgate.helpers.moments import to_iso, to_seconds
+from signgate.helpers.progress import Progress
+from signgate.schemes.base import wire_format
+from signgate.schemes.catalog import SchemeCatalog
+from signgate.settings import named_schemes
 from signgate.stores.backend import Backend
 
 # Apart, and each bounded on its own, so that refusals cannot push out authenticated requests.
@@ -42,6 +47,8 @@ class Entry(NamedTuple):
     client_address: str | None
     enforced: bool = True
     """If false, `error_code` is what the request would have been refused with."""
+    reason: str | None = None
+    """Why it was refused. `error_code` is the scheme's own word for that."""
 
     def as_dict(self) -> dict[str, Any]:
         return self._asdict() | {"time": to_iso(self.time, "milliseconds")}
@@ -61,14 +68,12 @@ async def read_requests(
     skip: int = 0,
     since: float = 0,
 ) -> Page:
-    """Newest first. `filters` are fields of `Entry`, and those that are not None must be equal."""
+    """Newest first. `filters` are as for `matching`."""
     positions = cursor.split("_") if cursor else [""] * len(REQUEST_STREAMS)
     if len(positions) != len(REQUEST_STREAMS) or not all(map(_POSITION.fullmatch, positions)):
         raise ConfigurationError("cursor: is not one that an earlier page gave")
-    since = max(since, backend.clock() - backend.settings.request_log_days * 86400)
-    wanted = {name: value for name, value in filters.items() if value is not None}
     readers = [
-        _matching(backend, stream, position, wanted, since)
+        matching(backend, stream, filters, since, before=position)
         for stream, position in zip(REQUEST_STREAMS, positions, strict=True)
     ]
     heads = [await anext(reader, None) for reader in readers]
@@ -96,16 +101,51 @@ async def read_changes(
     return changes
 
 
-async def _matching(
-    backend: Backend, stream: str, before: str, wanted: Mapping[str, object], since: float
+async def matching(
+    backend: Backend,
+    stream: str,
+    filters: Mapping[str, object],
+    since: float,
+    *,
+    before: str = "",
+    progress: Progress | None = None,
 ) -> AsyncIterator[tuple[str, Entry]]:
+    """Positions and entries, newest first.
+
+    `filters` are fields of `Entry`, and those that are not None must be equal. But `error_code`
+    may be in any case, and may be the reason instead.
+    """
+    since = max(since, backend.clock() - backend.settings.request_log_days * 86400)
+    wanted = {name: value for name, value in filters.items() if value is not None}
+    code = str(wanted.pop("error_code", "")).lower()
+    reasons_for, progress = _reasons_by_code(backend), progress or Progress()
     # Looking for the text first spares decoding most lines.
     needles = [json.dumps(value) for value in wanted.values()]
     async for position, line in _lines(backend, stream, before):
-        if all(needle in line for needle in needles):
-            entry = Entry(*json.loads(line)[: len(Entry._fields)])
-            if entry.time >= since and all(getattr(entry, n) == v for n, v in wanted.items()):
-                yield position, entry
+        progress.done += 1
+        if not all(needle in line for needle in needles):
+            continue
+        entry = Entry(*json.loads(line)[: len(Entry._fields)])
+        if entry.time < since or any(getattr(entry, n) != v for n, v in wanted.items()):
+            continue
+        reasons = [entry.reason]
+        if entry.error_code and not entry.reason:
+            reasons = [*reasons_for(entry.scheme, entry.error_code)]
+            entry = entry._replace(reason=reasons[0]) if len(reasons) == 1 else entry
+        if not code or code in reasons or code == (entry.error_code or "").lower():
+            yield position, entry
+
+
+def _reasons_by_code(backend: Backend) -> Callable[[str, str], Sequence[str]]:
+    """For entries of version 0.1, which hold no reason. A scheme may have one code for several."""
+
+    @cache
+    def reasons_for(scheme_name: str, code: str) -> Sequence[str]:
+        scheme = SchemeCatalog(named_schemes(backend.settings)).get(scheme_name)
+        code_of = wire_format(scheme).wording.code if scheme else str
+        return [reason for reason in REASON_STATUS if code_of(reason).lower() == code.lower()]
+
+    return reasons_for
 
 
 async def _lines(backend: Backend, stream: str, before: str) -> AsyncIterator[tuple[str, str]]:
