@@ -17,7 +17,9 @@ from tests.support.calls import Call, Guarded, signed
 @pytest.fixture
 def console():
     with subprocess.Popen(
-        [sys.executable, "-m", "signgate", "console"], stdout=subprocess.PIPE, text=True
+        [sys.executable, "-m", "signgate", "console", "--scheme=fulkruma"],
+        stdout=subprocess.PIPE,
+        text=True,
     ) as process:
         try:
             yield process.stdout.readline().strip()
@@ -25,9 +27,10 @@ def console():
             process.terminate()
 
 
+@pytest.mark.full
 def test_it_answers_only_with_its_token_host_and_origin(console, cli):
     origin = console.rsplit("/", 2)[0]
-    form = {"action": "create", "scheme": "fluxa", "name": "<script>alert(1)</script>"}
+    form = {"action": "create", "scheme": "fulkruma", "name": "<script>alert(1)</script>"}
     refused = [
         httpx.get(origin, timeout=30),
         httpx.get(f"{origin}/wrong/"),
@@ -101,6 +104,12 @@ def test_in_chromium(console):
         )
         page.get_by_role("button", name="Explain").click()
         expect(page.locator("#explanation")).to_contain_text("over an empty body")
+        expect(page.locator("#explanation")).to_be_in_viewport()
+        pasted, answer = (
+            page.locator(f"#explain {one}").bounding_box() for one in ("textarea", ".banner")
+        )
+        assert answer["x"] > pasted["x"] + pasted["width"]
+        assert abs(answer["y"] - pasted["y"]) < 20
 
         for value, role, text in (
             ("nonsense", "alert", "not an IP address"),

@@ -62,8 +62,10 @@ class Guard:
         return None
 
 
-async def serve(backend: Backend, port: int, announce: Callable[[str], None]) -> None:
-    app = make_app(backend)
+async def serve(
+    backend: Backend, port: int, announce: Callable[[str], None], scheme: str | None = None
+) -> None:
+    app = make_app(backend, scheme)
     with socket.create_server(("127.0.0.1", port)) as listener:
         port, token = listener.getsockname()[1], secrets.token_urlsafe(24)
         announce(f"http://127.0.0.1:{port}/{token}/")

@@ -1,0 +1,103 @@
+import html
+import re
+from pathlib import Path
+
+import httpx
+import pytest
+
+from signgate import Key, KeyManager, Settings
+from signgate.console.page import make_app
+from signgate.stores.backend import Backend
+from tests.cli.test_logs import entry, write_log
+from tests.support.key_pairs import key_pair
+
+
+@pytest.fixture
+async def keys():
+    async with KeyManager() as manager:
+        yield manager
+
+
+def browser(**settings):
+    transport = httpx.ASGITransport(make_app(Backend(Settings(**settings), {})))
+    return httpx.AsyncClient(transport=transport, base_url="http://console", follow_redirects=True)
+
+
+def ids(page):
+    return re.findall(r"<td><code>(k\d+)</code>", page.text)
+
+
+def link(page, label):
+    return html.unescape(re.search(f'href="([^"]*)">{label}', page.text)[1])
+
+
+async def test_looking_creates_no_store():
+    page = await browser().post("/", data={"action": "explain", "request": "GET / HTTP/1.1"})
+    assert "not created yet" in page.text
+    assert list(Path().iterdir()) == []
+
+
+async def test_the_scheme_in_use_is_chosen(keys):
+    async def chosen(**settings):
+        return re.findall(r"<option selected>(.*?)<", (await browser(**settings).get("/")).text)
+
+    assert await chosen() == ["rfc9421"]
+    await write_log(entry(scheme="vaults"))
+    assert await chosen() == ["vaults"]
+    await keys.create(scheme="fluxa")
+    assert await chosen() == ["fluxa"]
+    assert await chosen(scheme="stripe") == ["stripe"]
+
+
+async def test_keys_are_searched_and_paged(keys):
+    names = {n: "Café Nord" if n % 2 else None for n in range(230)}
+    await keys.add(Key(f"k{n:03}", "s", name=names[n], created_at=1e9 - n) for n in names)
+    console = browser()
+    pages = [await console.get("/")]
+    while "Older keys" in pages[-1].text:
+        pages.append(await console.get(link(pages[-1], "Older keys")))
+    assert [one for page in pages for one in ids(page)] == [f"k{n:03}" for n in names]
+    assert ids(await console.get("/?search=K229")) == ["k229"]
+    assert ids(await console.get("/?page=999")) == ids(pages[-1])
+    assert ids(await console.get("/?page=-1")) == ids(pages[0])
+
+    second = link(await console.get("/?search=CAFÉ"), "Older keys")
+    after = await console.post(second, data={"action": "revoke", "key_id": "k201"})
+    assert ids(after) == [f"k{n}" for n in range(201, 230, 2)]
+    assert ">revoked<" in after.text
+    assert "<b>" not in (await console.get('/?search="><b>')).text
+
+
+async def test_a_webhook_key_takes_the_senders_secret_and_never_shows_it(keys):
+    console = browser()
+    form = {"action": "create", "scheme": "stripe", "secret": "whsec_first"}
+    pages = [await console.post("/", data=form | {"allowed_ips": "x"})]
+    pages.append(await console.post("/", data=form))
+    (key,) = await keys.list()
+    form = {"action": "rotate", "key_id": key.id}
+    assert "would not know" in (await console.post("/", data=form)).text
+    pages.append(await console.post("/", data=form | {"secret": "whsec_second"}))
+    stored = await keys.get(key.id)
+    assert (stored.secret, stored.previous_secret) == ("whsec_second", "whsec_first")
+    assert not any("whsec_" in page.text for page in pages)
+    generated = await console.post("/", data=form | {"generate": "on"})
+    assert (await keys.get(key.id)).secret in generated.text
+
+
+async def test_public_keys(keys):
+    console, first, second = browser(), key_pair(), key_pair()
+    form = {"action": "create", "scheme": "rfc9421"}
+    refused = await console.post("/", data=form | {"public_key": first.private})
+    assert "is a private key" in refused.text
+    assert first.private.split("\n")[1] not in html.unescape(refused.text)
+    created = await console.post("/", data=form | {"public_key": first.public})
+    assert "Copy secret" not in created.text
+    (key,) = await keys.list()
+    form = {"action": "replace", "key_id": key.id, "public_key": second.public}
+    assert "old public key no longer verifies" in (await console.post("/", data=form)).text
+    assert (await keys.get(key.id)).public_key == second.public
+
+
+async def test_a_would_be_refusal_is_shown_as_one():
+    await write_log(entry(error_code="bad_signature", enforced=False))
+    assert "would refuse: bad_signature" in (await browser().get("/")).text
