@@ -17,6 +17,8 @@ class Health:
     detail: str
     """Safe to show to anyone. The cause in full goes to the logger `signgate`."""
     dropped_log_entries: int = 0
+    evicted_keys: int | None = None
+    """How many Redis has thrown out for lack of memory. None if it does not tell."""
 
 
 async def check_health(source: SignatureMiddleware | Mapping[str, Any]) -> Health:
@@ -30,13 +32,17 @@ async def check_health(source: SignatureMiddleware | Mapping[str, Any]) -> Healt
         gate = source[SCOPE_KEY].gate
     else:
         return Health(ok=False, detail="SignatureMiddleware is not in front of this route")
-    backend, detail = gate.backend, "ok"
+    backend, evicted = gate.backend, None
     try:
-        await backend.store.probe(backend.now_ms())
+        evicted = await backend.store.probe(backend.now_ms())
         for sample in (
             await backend.store.find_keys(KeyQuery("all")) if gate.uses_stored_keys else ()
         ):
             backend.sealer().open(sample.id, sample.sealed)
     except (StoreUnavailableError, MasterKeyError) as error:
-        detail = gate.audit.outage(error).reason
-    return Health(ok=detail == "ok", detail=detail, dropped_log_entries=gate.log_writer.dropped)
+        ok, detail = False, gate.audit.outage(error).reason
+    else:
+        # Still ok: the count never falls by itself, and would keep every worker out of service.
+        ok, detail = True, "store_evicted_keys" if evicted else "ok"
+    dropped = gate.log_writer.dropped
+    return Health(ok=ok, detail=detail, dropped_log_entries=dropped, evicted_keys=evicted)

@@ -27,7 +27,7 @@ TRAIL = LogAppend("changes", ["{}"], T0, 100, 100_000)
 
 @pytest.fixture
 async def backend(any_store):
-    store = Backend(Settings(**any_store), {}).store
+    store = Backend(Settings(**any_store), {"clock": lambda: T0 / 1000}).store
     yield store
     await store.aclose()
 

@@ -93,6 +93,7 @@ def test_the_users_own_client_with_a_new_event_loop_for_each_request(own_redis):
     assert [asyncio.run(fresh_write_succeeds(api)) for _ in range(3)] == [True] * 3
 
 
+@pytest.mark.full
 async def test_a_frozen_shard_holds_up_only_its_own_keys(cluster):
     keys = [replace(KEY, id=f"key_{number}") for number in range(30)]
     api = Guarded(keys=keys, store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}")
@@ -120,6 +121,7 @@ async def test_a_crowd_of_health_checks_takes_few_connections(own_redis):
     await api.app.aclose()
 
 
+@pytest.mark.full
 async def test_sentinel_and_its_failover(tmp_path):
     with redis_sentinel(tmp_path) as (primary, replica, sentinel):
         url = f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{sentinel.port}/main/0"
@@ -134,8 +136,12 @@ async def test_sentinel_and_its_failover(tmp_path):
             )
         )
         primary.stop()
-        api.clock.now -= 290
-        await eventually(lambda: fresh_write_succeeds(api), 40)
+
+        async def recovered():
+            await asyncio.sleep(0.2)
+            return await fresh_write_succeeds(api)
+
+        await eventually(recovered, 40)
         assert (await api.send(spent)).code == "replayed_request"
         await api.app.aclose()
 
@@ -166,7 +172,7 @@ async def test_scripts_survive_a_flush_and_a_restart(own_redis):
     assert await fresh_write_succeeds(api)
     own_redis.stop()
     own_redis.start()
-    assert await fresh_write_succeeds(api)
+    assert [await fresh_write_succeeds(api) for _ in range(2)] == [False, True]
 
 
 async def test_a_prefix_separates_apps_and_all_but_key_records_expire(own_redis):
@@ -216,6 +222,8 @@ async def test_a_fault_gives_503_with_one_log_line_and_then_recovery(own_redis, 
     }
     assert len(api.runs) == 1
     assert len(caplog.records) == 1
+    if fault == "stopped":
+        assert not await fresh_write_succeeds(api)  # It finds the data gone.
     assert await fresh_write_succeeds(api)
 
 
@@ -242,6 +250,7 @@ async def test_a_claim_that_a_frozen_redis_takes_late_is_given_back(own_redis):
     assert len(api.runs) == 2
 
 
+@pytest.mark.full
 async def test_2000_simultaneous_requests_all_succeed(any_store):
     async with KeyManager(**any_store) as manager:
         keys = [await manager.create(scheme="fluxa") for _ in range(100)]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ class Backend:
     def __init__(self, settings: Settings, options: Mapping[str, Any]) -> None:
         self.settings = settings
         self.clock: Callable[[], float] = clock_from(options)
-        self.store = _open_store(settings, options.get("redis_client"))
+        self.store = _open_store(settings, options.get("redis_client"), self.clock)
         self.location = self.store.location
         """Which store this is, for people. It holds no password."""
         self.database = self.store.path if isinstance(self.store, SqliteStore) else None
@@ -73,11 +74,11 @@ class Backend:
         return int(self.clock() * 1000)
 
 
-def _open_store(settings: Settings, client: Any) -> Store:
+def _open_store(settings: Settings, client: Any, clock: Callable[[], float]) -> Store:
     url = settings.store_url.get_secret_value().strip()
     scheme, separator, rest = url.partition("://")
     if client is not None or scheme in _REDIS_SCHEMES:
-        return _open_redis(settings, url, client)
+        return _open_redis(settings, url, client, clock)
     if scheme == "memory":
         if "?" in rest:
             raise ConfigurationError("store_url: memory:// takes no options")
@@ -107,23 +108,11 @@ def _database_path(text: str) -> Path:
     return path
 
 
-def _open_redis(settings: Settings, url: str, client: Any) -> Store:
+def _open_redis(settings: Settings, url: str, client: Any, clock: Callable[[], float]) -> Store:
     # Imported here because redis-py takes longer to load than the rest of signgate.
-    from redis.asyncio import Redis, RedisCluster
-
-    from signgate.stores.redis.clients import RedisUrl
+    from signgate.stores.redis.endpoints import GivenClient, RedisUrl
     from signgate.stores.redis.store import RedisStore
 
-    prefix, timeout = settings.redis_prefix, settings.store_timeout
-    if client is None:
-        target = RedisUrl(url, timeout)
-        store = RedisStore(target.connect, prefix, timeout, direct=target.is_standalone)
-        store.location, store.url = f"{target.location} (prefix {prefix})", target
-        return store
-    if isinstance(client, Redis | RedisCluster):
-        return RedisStore(lambda: client, prefix, timeout, owns_client=False)
-    if callable(client):
-        return RedisStore(client, prefix, timeout)
-    raise ConfigurationError(
-        "redis_client: must be a client from redis.asyncio, or a function that makes one"
-    )
+    timeout = settings.store_timeout
+    endpoint = RedisUrl(url, timeout) if client is None else GivenClient(client, timeout)
+    return RedisStore(endpoint, settings, lambda: int(clock() * 1000), clock is not time.time)

@@ -1,7 +1,7 @@
 """The interface that both stores implement.
 
-Times are Unix milliseconds from the caller's clock. Every method either answers within the
-store's deadline or raises StoreUnavailableError.
+Times are Unix milliseconds from the caller's clock. For windows and leases, Redis puts its own in
+place of the system's. Every method answers within the deadline or raises StoreUnavailableError.
 """
 
 from abc import ABC, abstractmethod
@@ -157,8 +157,8 @@ class Store(ABC):
         """Positions and lines, newest first, from just before a position or from the end."""
 
     @abstractmethod
-    async def probe(self, now: int) -> None:
-        """Prove that the store takes writes."""
+    async def probe(self, now: int) -> int | None:
+        """Prove that the store takes writes. Returns how many keys it has evicted, if it tells."""
 
     @abstractmethod
     async def inspect(self, now: float) -> list[Finding]:

@@ -1,23 +1,53 @@
-"""Judges a Redis server's clock and settings, from its INFO."""
+"""Judges a Redis server's clock and settings, from its INFO, and its record of losses."""
 
 from collections.abc import Iterator
-from typing import Any
 
+from signgate.helpers.moments import to_iso
 from signgate.stores.interface import Finding
 
 _CLOCK_WARNING_SECONDS = 2
 _CLOCK_ERROR_SECONDS = 15
+_RECENT_SECONDS = 86400
 
 
-def review_server(reports: list[dict[str, Any]], clock_offset: float) -> list[Finding]:
+def parse_info(reply: bytes) -> dict[str, str]:
+    lines = reply.decode(errors="replace").splitlines()
+    return {name: value for name, _, value in (line.partition(":") for line in lines)}
+
+
+def review_fence(found: tuple[int, bool] | None, now: float) -> Finding:
+    """`found` is what `Fence.describe` gives, or None with the fence off."""
+    if found is None:
+        advice = "It is off, so requests that Redis forgets can be replayed. Unset redis_fence."
+        return Finding("warning", "fence", advice)
+    lost_at_ms, is_blind = found
+    event = f"A flush, restart or failover was noticed at {to_iso(lost_at_ms / 1000)}"
+    if lost_at_ms and now - lost_at_ms / 1000 < _RECENT_SECONDS:
+        advice = (
+            f"{event}, and Redis may have lost writes. Requests signed before then are fenced "
+            "off. Check the revocations and rotations made shortly before it."
+        )
+        return Finding("warning", "fence", advice)
+    if is_blind:
+        advice = (
+            "This server does not support redis.set_repl or OBJECT ENCODING in scripts, so a flush "
+            "is noticed, but a restart or failover may not be."
+        )
+        return Finding("warning", "fence", advice)
+    return Finding("ok", "fence", f"{event}." if lost_at_ms else "No loss has been noticed.")
+
+
+def review_server(
+    reports: list[dict[str, str]], clock_offset: float, replicas: int
+) -> list[Finding]:
     findings = [_review_clock(clock_offset)]
     if not reports:
         advice = (
-            "INFO is not allowed, so check by hand that maxmemory-policy is noeviction and "
-            "appendonly is yes, or grant this user +info."
+            "INFO is not allowed, so check by hand that maxmemory-policy is noeviction, "
+            "appendonly is yes and evicted_keys is 0, or grant this user +info."
         )
         findings.append(Finding("warning", "redis", advice))
-    findings.extend(finding for report in reports for finding in _review_settings(report))
+    findings.extend(finding for report in reports for finding in _review_settings(report, replicas))
     return list(dict.fromkeys(findings))
 
 
@@ -32,7 +62,7 @@ def _review_clock(offset: float) -> Finding:
     )
 
 
-def _review_settings(info: dict[str, Any]) -> Iterator[Finding]:
+def _review_settings(info: dict[str, str], replicas: int) -> Iterator[Finding]:
     policy = info.get("maxmemory_policy", "unknown")
     if policy == "noeviction":
         yield Finding("ok", "eviction", "maxmemory-policy is noeviction.")
@@ -43,7 +73,20 @@ def _review_settings(info: dict[str, Any]) -> Iterator[Finding]:
             f"maxmemory-policy is {policy}, so a full Redis forgets spent requests and they can "
             "be replayed. Set: maxmemory-policy noeviction",
         )
-    if info.get("aof_enabled"):
+    if evicted := int(info.get("evicted_keys", 0)):
+        yield Finding(
+            "error" if policy != "noeviction" else "warning",
+            "eviction",
+            f"Redis has evicted {evicted} keys, which may have been spent requests or idempotency "
+            "records. Once that is dealt with, CONFIG RESETSTAT clears the count.",
+        )
+    if int(info.get("connected_slaves", 0)) and not replicas:
+        yield Finding(
+            "ok",
+            "replicas",
+            "A failover loses the last writes. Set redis_replicas=1 to wait for a replica.",
+        )
+    if info.get("aof_enabled") == "1":
         yield Finding("ok", "persistence", "The append-only file is on.")
     else:
         yield Finding(
@@ -52,7 +95,7 @@ def _review_settings(info: dict[str, Any]) -> Iterator[Finding]:
             "The append-only file is off, so a restart loses recent keys, revocations, spent "
             "requests and idempotency records. Set: appendonly yes",
         )
-    if info.get("maxmemory") and info["used_memory"] > 0.9 * info["maxmemory"]:
+    if 0 < 0.9 * int(info.get("maxmemory", 0)) < int(info.get("used_memory", 0)):
         yield Finding(
             "warning",
             "memory",

@@ -1,24 +1,22 @@
 """The store for many hosts: Redis or Valkey, standalone, Sentinel or Cluster.
 
-All admission state of one API key shares one of 64 hash tags. On Cluster each tag is batched
-apart, so a script stays in one slot and a slow shard holds up only its own keys. Key records
-share the tag `{keys}`, which is what makes an import atomic.
+All admission state of one API key shares one of 64 hash tags. On a sharded server each tag is
+batched apart, so a script stays in one slot and a slow shard holds up only its own keys. Key
+records share the tag `{keys}`, which is what makes an import atomic.
 """
 
 import asyncio
-import json
 import os
 import zlib
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
-from typing import Any
-
-from redis.asyncio.cluster import RedisCluster
+from functools import cache, partial
+from typing import Any, TypeVar
 
 from signgate.errors import StoreUnavailableError
 from signgate.helpers.deadlines import within
 from signgate.helpers.loops import PerLoop
+from signgate.settings import Settings
 from signgate.stores.batching import Batcher
 from signgate.stores.interface import (
     Admission,
@@ -26,100 +24,93 @@ from signgate.stores.interface import (
     KeyQuery,
     KeyWrite,
     LogAppend,
-    Outcome,
     Settlement,
     Store,
     StoredKey,
     Verdict,
     response_size,
 )
-from signgate.stores.redis.advice import review_server
-from signgate.stores.redis.clients import RedisUrl, close_client
-from signgate.stores.redis.scripts import (
-    ADMIT,
-    ATTEMPTS,
+from signgate.stores.redis.admission import AdmissionCall, entry_failed, read_verdicts
+from signgate.stores.redis.advice import parse_info, review_fence, review_server
+from signgate.stores.redis.endpoints import Endpoint
+from signgate.stores.redis.fence import Fence, Shard, Shards
+from signgate.stores.redis.nodes import Command
+from signgate.stores.redis.routing import (
     FAILURES,
-    RECORDS,
-    SETTLE,
-    DirectRunner,
-    Runner,
+    ClusterRouter,
+    Router,
+    SeveralSlots,
+    TooFewReplicas,
 )
+from signgate.stores.redis.scripts import ADMIT, RECORDS, SETTLE, UNDO, to_json
+
+T = TypeVar("T")
 
 _TAGS = 64
-_OUTCOMES = tuple(Outcome)
-_FOUND = (Outcome.RECORDED, Outcome.RUNNING, Outcome.UNKNOWN)
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_ALL_TAGS = -1
+"""The lane of a server that is not sharded. Each other lane is the number of one tag."""
 
 
 class _Link:
-    """What one event loop holds: a client, and the batchers that use it."""
+    """What one event loop holds: connections, and the batchers that use them."""
 
-    def __init__(self, store: "RedisStore", client: Any, direct: bool, timeout: float) -> None:
-        self.client = client
-        self.run = Runner(client).run
-        self.is_cluster = isinstance(client, RedisCluster)
-        self.runners = admitting, settling = [
-            (DirectRunner if direct else Runner)(client) for _ in range(2)
-        ]
-        lanes = range(_TAGS if self.is_cluster else 1)
-        self.admit = [
-            Batcher("admit", partial(store._admit_all, admitting), timeout) for _ in lanes
-        ]
-        self.settle = [
-            Batcher("settle", partial(store._settle_all, settling), timeout, response_size)
-            for _ in lanes
-        ]
+    def __init__(self, store: "RedisStore", router: Router, fence: Fence, timeout: float) -> None:
+        self.router = router
+        self.fence = fence
+        self.admit: Callable[[int], Batcher[Admission, Verdict]] = cache(
+            lambda lane: Batcher("admit", partial(store._admit_all, self, lane), timeout)
+        )
+        self.settle: Callable[[int], Batcher[Settlement, bool]] = cache(
+            lambda lane: Batcher(
+                "settle", partial(store._settle_all, self, lane), timeout, response_size
+            )
+        )
         self.find = Batcher("find_keys", store._find_all, timeout)
         self.probe = Batcher("probe", store._probe_all, timeout)
         self.version = Batcher("keys_version", store._read_version, timeout)
 
 
 class RedisStore(Store):
-    location = "the Redis of redis_client"
-    url: RedisUrl | None = None
-
-    def start_up_problems(self) -> list[str]:
-        return self.url.start_up_problems() if self.url else []
-
     def __init__(
         self,
-        connect: Callable[[], Any],
-        prefix: str,
-        timeout: float,
-        *,
-        owns_client: bool = True,
-        direct: bool = False,
+        endpoint: Endpoint,
+        settings: Settings,
+        now_ms: Callable[[], int],
+        clock_is_injected: bool,
     ) -> None:
-        """`direct` is for a client of our own making, to a standalone server."""
-        self._timeout = timeout
-        self._memo_ttl_ms = int(timeout * 2000) + 10_000
-        self._prefix = prefix
+        """Windows and leases follow Redis's clock, unless the clock is injected."""
+        self._endpoint = endpoint
+        self._prefix = prefix = settings.redis_prefix
+        self._timeout = settings.store_timeout
+        self._replicas = settings.redis_replicas
+        self._is_fenced = settings.redis_fence
+        self._now_ms = now_ms
+        self._clock_is_injected = clock_is_injected
+        self.location = f"{endpoint.location} (prefix {prefix})"
+        self._memo_ttl_ms = int(self._timeout * 2000) + 10_000
+        self._wait = self._wait_for_replicas(1)
         self._tags = [f"{prefix}:{{{tag}}}:".encode() for tag in range(_TAGS)]
+        self._shards = Shards(self._tags, self.location)
+        self._keys_tag = f"{prefix}:{{keys}}:".encode()
         self._key_tables = [
-            *(
-                f"{prefix}:{{keys}}:{name}"
-                for name in ("records", "labels", "last_used", "version")
-            ),
-            self._stream_name("changes"),
+            self._keys_tag + name
+            for name in (b"records", b"labels", b"last_used", b"version", b"log")
         ]
-        self._links = PerLoop(
-            lambda: _Link(self, connect(), direct, timeout), self._close if owns_client else _let_go
-        )
+        self._may_read_info = True
+        self._links = PerLoop(self._open, self._close)
 
-    def _stream_name(self, stream: str) -> str:
-        return f"{self._prefix}:{{{'keys' if stream == 'changes' else stream}}}:log"
-
-    def _tag(self, key_id: str) -> bytes:
-        return self._tags[_tag_number(key_id)]
+    def start_up_problems(self) -> list[str]:
+        return self._endpoint.start_up_problems()
 
     def admit(self, admission: Admission) -> Awaitable[Verdict]:
         link = self._links.get()
-        return link.admit[_tag_number(admission.key_id) if link.is_cluster else 0].submit(admission)
+        lane = _tag_number(admission.key_id) if self._shards.are_apart else _ALL_TAGS
+        return link.admit(lane).submit(admission)
 
     def settle(self, settlement: Settlement) -> Awaitable[bool]:
         link = self._links.get()
-        lane = _tag_number(settlement.claim.key_id) if link.is_cluster else 0
-        return link.settle[lane].submit(settlement)
+        lane = _tag_number(settlement.claim.key_id) if self._shards.are_apart else _ALL_TAGS
+        return link.settle(lane).submit(settlement)
 
     def find_keys(self, query: KeyQuery) -> Awaitable[list[StoredKey]]:
         return self._links.get().find.submit(query)
@@ -128,47 +119,70 @@ class RedisStore(Store):
         return self._links.get().version.submit(None)
 
     async def _admit_all(
-        self, runner: Runner, batch: list[Admission]
+        self, link: _Link, lane: int, batch: list[Admission]
+    ) -> Sequence[Verdict | StoreUnavailableError]:
+        if self._is_fenced:
+            await link.fence.greet()
+        if lane != _ALL_TAGS or not self._shards.are_apart:
+            try:
+                return await self._admit_to(link, self._shards.by_tag[max(lane, 0)], batch)
+            except SeveralSlots:
+                self._note_sharding(lane)
+        return await _each(map(self.admit, batch))
+
+    async def _admit_to(
+        self, link: _Link, shard: Shard, batch: list[Admission]
     ) -> list[Verdict | StoreUnavailableError]:
-        keys = [self._tag(batch[0].key_id) + b"m" + os.urandom(12)]
-        tags: dict[str, bytes] = {}
-        windows: dict[tuple[str, int], int] = {}
-        entries = []
-        for key_id, _, replay_id, replay_ttl_ms, rate, claim, repeat_may_read_record, _ in batch:
-            tag = tags.get(key_id) or tags.setdefault(key_id, self._tag(key_id))
-            window = 0
-            if rate.limit and not (window := windows.get((key_id, rate.period_ms), 0)):
-                keys.append(b"%bw%d:%b" % (tag, rate.period_ms, key_id.encode()))
-                window = windows[key_id, rate.period_ms] = len(keys)
-            if replay_id:
-                keys.append(tag + b"r" + replay_id)
-            entry: tuple[object, ...] = (
-                len(keys) if replay_id else 0,
-                replay_ttl_ms,
-                window,
-                *rate,
-            )
-            if claim:
-                keys.append(tag + b"i" + claim.record_id)
-                entry += (len(keys), *claim[2:], repeat_may_read_record)
-            entries.append(entry)
-        now = max(admission.now for admission in batch)
-        encoded, *records = await runner.run(ADMIT, keys, now, self._memo_ttl_ms, _to_json(entries))
-        return _read_verdicts(json.loads(encoded), records)
+        call = AdmissionCall(batch, shard, self._tag)
+        header = self._memo_ttl_ms, call.now, int(self._clock_is_injected)
+        if self._is_fenced and not shard.epoch:
+            await link.fence.reconcile(shard)
+        while True:
+            epoch = shard.epoch
+            try:
+                reply = await link.router.run(
+                    ADMIT, call.keys, *header, epoch, call.encoded, wait=self._wait
+                )
+            except TooFewReplicas as error:
+                await link.router.run(UNDO, call.keys, error.reply[0], call.to_undo(error.reply))
+                raise
+            if reply:
+                break
+            await link.fence.reconcile(shard)
+        # Even if another task has learned of a later epoch: its fence must cover this batch too.
+        shard.epoch, shard.heard_at = epoch, reply[0]
+        if call.latest_signed_at > shard.heard_at and self._is_fenced:
+            shard.note_ahead(batch)
+            link.fence.watch(shard)
+        return read_verdicts(reply)
 
     async def _settle_all(
-        self, runner: Runner, batch: list[Settlement]
-    ) -> list[bool | StoreUnavailableError]:
+        self, link: _Link, lane: int, batch: list[Settlement]
+    ) -> Sequence[bool | StoreUnavailableError]:
         keys = [self._tag(one.claim.key_id) + b"i" + one.claim.record_id for one in batch]
         entries = [
-            (action, claim.owner, now, claim.lease_ms, claim.ttl_ms)
+            (action, claim.owner, self._clock_is_injected and now, claim.lease_ms, claim.ttl_ms)
             for action, claim, now, _ in batch
         ]
-        reply = await runner.run(SETTLE, keys, _to_json(entries), *(one.response for one in batch))
-        return [_entry_failed() if changed < 0 else changed == 1 for changed in reply]
+        responses = [one.response for one in batch]
+        # Nobody is told of the others, and losing one errs towards running nothing.
+        is_told = any(one.action in ("record", "release") for one in batch)
+        try:
+            reply = await link.router.run(
+                SETTLE, keys, to_json(entries), *responses, wait=self._wait if is_told else None
+            )
+        except SeveralSlots:
+            self._note_sharding(lane)
+            return await _each(map(self.settle, batch))
+        return [entry_failed() if changed < 0 else changed == 1 for changed in reply]
+
+    def _note_sharding(self, lane: int) -> None:
+        if lane != _ALL_TAGS:
+            raise StoreUnavailableError("Redis: the server is sharded, but not by {hash tags}")
+        self._shards.are_apart = True
 
     async def _find_all(self, queries: list[KeyQuery]) -> list[list[StoredKey]]:
-        reply = await self._links.get().run(RECORDS, self._key_tables, "find", _to_json(queries))
+        reply = await self._run(self._key_tables, "find", queries)
         return [
             [
                 StoredKey(id_.decode(), sealed, int(used) if used else None)
@@ -178,16 +192,13 @@ class RedisStore(Store):
         ]
 
     async def _read_version(self, callers: list[None]) -> list[bytes]:
-        return [await self._links.get().run(RECORDS, self._key_tables, "version", "0")] * len(
-            callers
-        )
-
-    async def _operate(self, keys: Sequence[str | bytes], name: str, arguments: object) -> Any:
-        return await within(
-            self._timeout, self._links.get().run(RECORDS, keys, name, _to_json(arguments))
-        )
+        if self._is_fenced:
+            await self._links.get().fence.greet()
+        return [await self._run(self._key_tables, "version", 0)] * len(callers)
 
     async def write_keys(self, writes: Sequence[KeyWrite], trail: LogAppend) -> bool:
+        if self._wait:  # So that a lack of replicas leaves no change that nobody was told of.
+            await within(self._timeout, self._probe(self._keys_tag))
         arguments = [
             [(write.id, write.labels, write.old_labels) for write in writes],
             os.urandom(16).hex(),
@@ -197,95 +208,109 @@ class RedisStore(Store):
         records = [record for write in writes for record in (write.sealed, write.replaces or b"")]
         # An import is one call, so it gets time in proportion.
         scale = 1 + len(writes) // 1000
-        call = self._links.get().run(
-            RECORDS,
-            self._key_tables,
-            "write",
-            _to_json(arguments),
-            "\n".join(trail.lines),
-            *records,
-            attempts=ATTEMPTS * scale,
-        )
-        return bool(await within(self._timeout * scale, call))
+        lines, wait = "\n".join(trail.lines), self._wait_for_replicas(scale)
+        call = self._run(self._key_tables, "write", arguments, lines, *records, wait=wait)
+        try:
+            return bool(await within(self._timeout * scale, call))
+        except TooFewReplicas as error:
+            raise StoreUnavailableError(
+                f"{error}. The change is on the primary, and a failover may yet undo it"
+            ) from None
 
     async def touch_keys(self, last_used: dict[str, int]) -> None:
-        await self._operate(self._key_tables, "touch", last_used)
+        await within(self._timeout, self._run(self._key_tables, "touch", last_used))
 
     async def append_log(self, append: LogAppend) -> None:
-        limits = _to_json([append.max_entries, append.max_age_ms])
-        keys = [self._stream_name(append.stream)]
-        call = self._links.get().run(
-            RECORDS, keys, "append", limits, "\n".join(append.lines), attempts=1
-        )
-        await within(self._timeout, call)
+        tag = self._log_tag(append.stream)
+        keys = [tag + b"log", tag + b"m" + os.urandom(12)]
+        limits = append.max_entries, append.max_age_ms, self._memo_ttl_ms
+        await within(self._timeout, self._run(keys, "append", limits, "\n".join(append.lines)))
 
     async def read_log(self, stream: str, before: str, limit: int) -> list[tuple[str, str]]:
-        reply = await self._operate([self._stream_name(stream)], "read", [before, limit])
+        call = self._run([self._log_tag(stream) + b"log"], "read", [before, limit])
+        reply = await within(self._timeout, call)
         return [(position.decode(), line.decode()) for position, (_, line) in reply]
 
-    async def probe(self, now: int) -> None:
+    async def probe(self, now: int) -> int | None:
         # Shared, since anyone may call a health route, and the connections are few.
-        await self._links.get().probe.submit(None)
+        return await self._links.get().probe.submit(None)
 
-    async def _probe_all(self, callers: list[None]) -> list[None]:
-        tags = self._tags if self._links.get().is_cluster else self._tags[:1]
-        tags = [*tags, f"{self._prefix}:{{keys}}:".encode()]
-        probes = [self._operate([tag + b"probe"], "probe", 0) for tag in tags]
-        for result in await asyncio.gather(*probes, return_exceptions=True):
-            if isinstance(result, BaseException):
+    async def _probe_all(self, callers: list[None]) -> list[int | None]:
+        if self._is_fenced:
+            await self._links.get().fence.visit()
+        tags = [self._keys_tag, *(shard.tag for shard in self._shards.in_use())]
+        for result in await _each(map(self._probe, tags)):
+            if isinstance(result, StoreUnavailableError):
                 raise result
-        return callers
+        reports = await self._read_info("stats") if self._may_read_info else []
+        evicted = sum(int(one.get("evicted_keys", 0)) for one in reports) if reports else None
+        return [evicted] * len(callers)
+
+    async def _probe(self, tag: bytes) -> int:
+        """Writes, and returns the server's time."""
+        return int(await self._run([tag + b"probe"], "probe", 0, wait=self._wait))
 
     async def inspect(self, now: float) -> list[Finding]:
-        seconds, microseconds = await self._operate([self._tags[0] + b"probe"], "probe", 0)
-        offset = now - int(seconds) - int(microseconds) / 1e6
-        client = self._links.get().client
-        reports: list[dict[str, Any]] = []
-        with suppress(StoreUnavailableError, *FAILURES):  # An ACL may forbid INFO.
-            for node in client.get_primaries() if isinstance(client, RedisCluster) else [None]:
-                target = {"target_nodes": node} if node else {}
-                reports.append(await within(self._timeout, client.info(**target)))
-        return review_server(reports, offset)
+        store_time = await within(self._timeout, self._probe(self._tags[0]))
+        await self.probe(0)  # This finds every primary.
+        reports = await within(self._timeout, self._read_info("default"))
+        findings = review_server(reports, now - store_time / 1000, self._replicas)
+        fence = await self._links.get().fence.describe() if self._is_fenced else None
+        return [*findings, review_fence(fence, now)]
+
+    async def _read_info(self, section: str) -> list[dict[str, str]]:
+        """Of each primary, or of none: an ACL may forbid INFO."""
+        replies = []
+        with suppress(*FAILURES):
+            for node in self._links.get().router.primaries():
+                replies.append((await node.send(("INFO", section)))[0])
+            self._may_read_info = all(isinstance(reply, bytes) for reply in replies)
+        return [parse_info(reply) for reply in replies if isinstance(reply, bytes)]
 
     async def aclose(self) -> None:
         await self._links.aclose()
 
+    def _open(self) -> _Link:
+        router = self._endpoint.open()
+        self._shards.are_apart |= isinstance(router, ClusterRouter)
+        fence = Fence(self._shards, router, self._timeout, self._now_ms, self._clock_is_injected)
+        return _Link(self, router, fence, self._timeout)
+
     async def _close(self, link: _Link) -> None:
+        await link.fence.aclose()
         with suppress(StoreUnavailableError, *FAILURES):
-            for runner in link.runners:
-                await runner.aclose()
-            await within(self._timeout, close_client(link.client))
+            await within(self._timeout, link.router.aclose())
 
+    def _run(
+        self,
+        keys: Sequence[bytes],
+        operation: str,
+        arguments: object,
+        *more: str | bytes,
+        wait: Command | None = None,
+    ) -> Awaitable[Any]:
+        router = self._links.get().router
+        return router.run(RECORDS, keys, operation, to_json(arguments), *more, wait=wait)
 
-async def _let_go(link: _Link) -> None:
-    """The user's client stays open, but its idle connections are of no use to another loop."""
-    if not link.is_cluster:
-        with suppress(*FAILURES):
-            await link.client.connection_pool.disconnect(inuse_connections=False)
+    def _wait_for_replicas(self, scale: int) -> Command | None:
+        # Half the deadline, which leaves time to take back what was not confirmed.
+        patience_ms = int(self._timeout * scale * 500)
+        return ("WAIT", self._replicas, patience_ms) if self._replicas else None
+
+    def _tag(self, key_id: str) -> bytes:
+        return self._tags[_tag_number(key_id)]
+
+    def _log_tag(self, stream: str) -> bytes:
+        return self._keys_tag if stream == "changes" else f"{self._prefix}:{{{stream}}}:".encode()
 
 
 def _tag_number(key_id: str) -> int:
     return zlib.crc32(key_id.encode()) % _TAGS
 
 
-def _entry_failed() -> StoreUnavailableError:
-    return StoreUnavailableError("Redis refused a write, or holds a foreign value under the prefix")
-
-
-def _read_verdicts(
-    numbers: list[int], records: list[list[bytes]]
-) -> list[Verdict | StoreUnavailableError]:
-    verdicts: list[Verdict | StoreUnavailableError] = []
-    for code, remaining, retry_ms in zip(numbers[::3], numbers[1::3], numbers[2::3], strict=True):
-        if code < 0:
-            verdicts.append(_entry_failed())
-        elif code in _FOUND:
-            fingerprint, owner, response = records.pop(0)
-            found = response, fingerprint.decode(), owner.decode()
-            is_gone = not (response if code == Outcome.RECORDED else owner)
-            verdicts.append(
-                _entry_failed() if is_gone else Verdict(_OUTCOMES[code], remaining, 0, *found)
-            )
-        else:
-            verdicts.append(Verdict(_OUTCOMES[code], remaining, retry_ms))
-    return verdicts
+async def _each(calls: Iterable[Awaitable[T]]) -> list[T | StoreUnavailableError]:
+    results: list[Any] = await asyncio.gather(*calls, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException) and not isinstance(result, StoreUnavailableError):
+            raise result
+    return results

@@ -136,8 +136,9 @@ class SqliteStore(Store):
         """For `signgate.testing` alone."""
         await self._run(lambda db: db.execute("DELETE FROM replays").rowcount, write=True)
 
-    async def probe(self, now: int) -> None:
+    async def probe(self, now: int) -> int:
         await self._run(lambda db: _set_meta(db, "probe", os.urandom(8)), write=True)
+        return 0
 
     async def inspect(self, now: float) -> list[Finding]:
         if self.path is None:

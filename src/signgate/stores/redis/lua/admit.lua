@@ -2,26 +2,38 @@
 --
 -- KEYS[1] keeps this call's verdicts for a few seconds. If the reply is lost and the call is sent
 -- again, it gets the same verdicts, instead of finding its own claims and calling them replays.
--- ARGV: now, how long to keep the verdicts, and the entries as JSON. An entry names its Redis
--- keys by their index in KEYS, or 0 for none:
---   [replay, replay ttl, window, limit, period]
---   and with an idempotency claim also [record, fingerprint, owner, lease, ttl, takes over,
---   repeat may read]
--- Returns the verdicts as JSON, three numbers each (outcome, remaining, retry after), and then
--- the fingerprint, owner and response of each record that was found.
+-- KEYS[2] and KEYS[3] are the marker and the witness of fence.lua.
+-- ARGV: how long to keep the verdicts; the worker's time; 1 if that time overrules the store's;
+-- the epoch that the worker knows, or '' with the fence off; and the callers and entries as JSON.
+-- These name Redis keys by their index in KEYS, or 0 for none:
+--   a caller   [API key id, window, limit, period]
+--   an entry   [caller, replay, replay ttl, signed at or null], and with an idempotency claim also
+--              [record, fingerprint, owner, lease, ttl, takes over, repeat may read]
+-- Returns 0, having changed nothing, if the epoch is another. Otherwise: the time; the verdicts as
+-- JSON, three numbers each (outcome, remaining, retry after); and then the fingerprint, owner and
+-- response of each record that was found.
 
 local FAILED, ADMITTED, REPLAYED, RATE_LIMITED = -1, 0, 1, 2
-local RECORDED, RUNNING, UNKNOWN = 3, 5, 6
+local RECORDED, FENCED, RUNNING, UNKNOWN = 3, 4, 5, 6
 
-local call = redis.call
-local now = tonumber(ARGV[1])
-local entries = cjson.decode(ARGV[3])
+local cutoff, latest_cutoff = nil, 0
+if ARGV[4] ~= '' then
+  local marker = call('HMGET', KEYS[2], 'epoch', 'blind', 'cutoff', 'latest')
+  if marker[1] ~= ARGV[4] or not is_witnessed(KEYS[3], marker[1], marker[2]) then return 0 end
+  cutoff, latest_cutoff = tonumber(marker[3]), tonumber(marker[4]) or 0
+end
+
+local worker_time = tonumber(ARGV[2])
+local now = ARGV[3] == '1' and worker_time or store_time()
+-- A worker whose clock is fast asks for too short a life for its replay records.
+local worker_lead = math.max(worker_time - now, 0)
+local callers, entries = unpack(cjson.decode(ARGV[5]))
 local windows = {}
 
 -- A window is a list of times in order. Galloping keeps the search short for any limit.
-local function count_expired(key, length, cutoff)
+local function count_expired(key, length, horizon)
   local function expired(index)
-    return index < length and tonumber(call('LINDEX', key, index)) <= cutoff
+    return index < length and tonumber(call('LINDEX', key, int(index))) <= horizon
   end
   local low, high = 0, 0
   while expired(high) do
@@ -35,15 +47,13 @@ local function count_expired(key, length, cutoff)
 end
 
 local function open_window(index, period)
-  if not windows[index] then
-    local key = KEYS[index]
-    local length = call('LLEN', key)
-    local expired = count_expired(key, length, now - period)
-    if expired > 0 then call('LTRIM', key, expired, -1) end
-    -- The list stays in order even if clocks disagree.
-    local at = math.max(now, length > expired and tonumber(call('LINDEX', key, -1)) or now)
-    windows[index] = {stored = length - expired, added = 0, at = at, period = period}
-  end
+  local key = KEYS[index]
+  local length = call('LLEN', key)
+  local expired = count_expired(key, length, now - period)
+  if expired > 0 then call('LTRIM', key, int(expired), '-1') end
+  -- The list stays in order even if the clock is set back.
+  local at = math.max(now, length > expired and tonumber(call('LINDEX', key, '-1')) or now)
+  windows[index] = {stored = length - expired, added = 0, at = at, period = period}
   return windows[index]
 end
 
@@ -54,20 +64,43 @@ local function consult(key)
   return tonumber(record[1]) > now and RUNNING or UNKNOWN
 end
 
+-- If the store may have forgotten this request, how long until one signed afresh will pass.
+local function fenced_for(key_id, signed_at)
+  local until_time = cutoff
+  if signed_at <= latest_cutoff then
+    until_time = math.max(cutoff, tonumber(call('HGET', KEYS[2], 'key:' .. key_id)) or 0)
+  end
+  -- Until the cutoff has passed, other workers may yet bring word of timestamps ahead of it.
+  if signed_at > until_time and now > cutoff then return nil end
+  local next_second = (math.floor(until_time / 1000) + 1) * 1000
+  return math.max(next_second - math.max(now, signed_at), 1000)
+end
+
+local function is_remembered(replay, record)
+  if replay > 0 then return call('EXISTS', KEYS[replay]) == 1 end
+  local found = record and consult(KEYS[record])
+  return found == RECORDED or found == RUNNING
+end
+
 local function admit(entry)
-  local replay, replay_ttl, window_index, limit, period,
+  local caller, replay, replay_ttl, signed_at,
     record, fingerprint, owner, lease, ttl, takes_over, repeat_may_read = unpack(entry)
-  local repeated = replay > 0 and not call('SET', KEYS[replay], '1', 'PX', replay_ttl, 'NX')
+  local key_id, window_index, limit, period = unpack(callers[caller])
+  local wait = cutoff and signed_at ~= cjson.null and fenced_for(key_id, signed_at)
+  if wait and not is_remembered(replay, record) then return FENCED, 0, wait end
+
+  local repeated = replay > 0
+    and not call('SET', KEYS[replay], '1', 'PX', int(replay_ttl + worker_lead), 'NX')
   local found = repeated and repeat_may_read and consult(KEYS[record])
   if repeated and not found then return REPLAYED, 0, 0 end
 
   local remaining = 0
   if limit > 0 then
-    local window = open_window(window_index, period)
+    local window = windows[window_index] or open_window(window_index, period)
     remaining = limit - window.stored - window.added
     if not repeated then
       if remaining <= 0 then
-        local blocking = call('LINDEX', KEYS[window_index], math.abs(remaining))
+        local blocking = call('LINDEX', KEYS[window_index], int(math.abs(remaining)))
         return RATE_LIMITED, 0, (tonumber(blocking) or window.at) + period - now
       end
       window.added = window.added + 1
@@ -82,21 +115,22 @@ local function admit(entry)
     if not found then
       local lifetime = math.max(ttl, lease)
       call('HSET', key, 'fingerprint', fingerprint, 'owner', owner,
-        'lease', now + lease, 'expires', now + lifetime)
+        'lease', int(now + lease), 'expires', int(now + lifetime))
       call('HDEL', key, 'response')
-      call('PEXPIRE', key, lifetime)
+      call('PEXPIRE', key, int(lifetime))
     end
   end
-  return found or ADMITTED, math.max(remaining, 0), 0
+  return found or ADMITTED, remaining > 0 and remaining or 0, 0
 end
 
 local verdicts
 local encoded = call('GET', KEYS[1])
+-- Redis checks its memory and its role only at a script's first write, so write now. A call that
+-- is sent again must write too, since WAIT covers only what its own connection has written.
+call('SET', KEYS[1], encoded or '[]', 'PX', ARGV[1])
 if encoded then
   verdicts = cjson.decode(encoded)
 else
-  -- Redis checks its memory and its role only at a script's first write, so write now.
-  call('SET', KEYS[1], '[]', 'PX', ARGV[2])
   verdicts = {}
   for position, entry in ipairs(entries) do
     local ok, outcome, remaining, retry_after = pcall(admit, entry)
@@ -106,21 +140,21 @@ else
   end
   for index, window in pairs(windows) do
     if window.added > 0 then
-      local times, at = {}, string.format('%d', window.at)
+      local times, at = {}, int(window.at)
       for position = 1, window.added do times[position] = at end
       call('RPUSH', KEYS[index], unpack(times))
-      call('PEXPIRE', KEYS[index], window.at + window.period - now)
+      call('PEXPIRE', KEYS[index], int(window.at + window.period - now))
     end
   end
   encoded = cjson.encode(verdicts)
-  call('SET', KEYS[1], encoded, 'PX', ARGV[2])
+  call('SET', KEYS[1], encoded, 'PX', ARGV[1])
 end
 
-local reply = {encoded}
+local reply = {now, encoded}
 for position, entry in ipairs(entries) do
   local outcome = verdicts[position * 3 - 2]
   if outcome == RECORDED or outcome >= RUNNING then
-    local found = call('HMGET', KEYS[entry[6]], 'fingerprint', 'owner', 'response')
+    local found = call('HMGET', KEYS[entry[5]], 'fingerprint', 'owner', 'response')
     reply[#reply + 1] = {found[1] or '', found[2] or '', outcome == RECORDED and found[3] or ''}
   end
 end

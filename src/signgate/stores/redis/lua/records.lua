@@ -1,7 +1,6 @@
 -- Key records and logs. ARGV[1] names the operation and ARGV[2] holds its arguments as JSON.
--- Reads go through here too, so that replies have one shape under every client and protocol.
+-- Reads go through here too, so that replies have one shape under either protocol.
 
-local call = redis.call
 local records, labels, last_used, version, trail = unpack(KEYS)
 local operations = {}
 
@@ -19,9 +18,9 @@ local function append(stream, lines, max_entries, max_age)
     start = stop + 1
   end
   local oldest = math.max(tonumber(string.match(id, '%d+')) - max_age, 0)
-  call('XTRIM', stream, 'MAXLEN', max_entries)
-  call('XTRIM', stream, 'MINID', string.format('%d', oldest))
-  call('PEXPIRE', stream, max_age)
+  call('XTRIM', stream, 'MAXLEN', int(max_entries))
+  call('XTRIM', stream, 'MINID', int(oldest))
+  call('PEXPIRE', stream, int(max_age))
 end
 
 function operations.find(queries)
@@ -31,7 +30,7 @@ function operations.find(queries)
     local ids = {string.sub(label, 4)}
     if string.sub(label, 1, 3) ~= 'id:' then
       ids = call('ZRANGEBYLEX', labels, '(' .. member(label, after), '(' .. label .. '\1',
-        'LIMIT', 0, limit)
+        'LIMIT', '0', int(limit))
       for index, entry in ipairs(ids) do ids[index] = string.sub(entry, #label + 2) end
     end
     local found = {}
@@ -45,6 +44,7 @@ function operations.find(queries)
 end
 
 function operations.version()
+  require_primary(records)
   return call('GET', version) or ''
 end
 
@@ -54,7 +54,10 @@ function operations.write(arguments)
   for position, write in ipairs(writes) do
     local current = call('HGET', records, write[1]) or ''
     -- Sealing is randomised, so an equal record can only be this very call's, sent twice.
-    if current == ARGV[position * 2 + 2] then return 1 end
+    if current == ARGV[position * 2 + 2] then
+      call('SET', version, new_version .. '+') -- WAIT covers only what its connection has written.
+      return 1
+    end
     if current ~= ARGV[position * 2 + 3] then return 0 end
   end
   call('SET', version, new_version)
@@ -62,7 +65,7 @@ function operations.write(arguments)
     local id, new_labels, old_labels = unpack(write)
     call('HSET', records, id, ARGV[position * 2 + 2])
     for _, label in ipairs(old_labels) do call('ZREM', labels, member(label, id)) end
-    for _, label in ipairs(new_labels) do call('ZADD', labels, 0, member(label, id)) end
+    for _, label in ipairs(new_labels) do call('ZADD', labels, '0', member(label, id)) end
   end
   append(trail, ARGV[3], max_entries, max_age)
   return 1
@@ -72,25 +75,29 @@ function operations.touch(moments)
   for id, moment in pairs(moments) do
     local known = call('HEXISTS', records, id) == 1
     if known and moment > tonumber(call('HGET', last_used, id) or 0) then
-      call('HSET', last_used, id, moment)
+      call('HSET', last_used, id, int(moment))
     end
   end
   return 1
 end
 
+-- KEYS[2] is this call's own, and shows for a few seconds that it has been made.
 function operations.append(arguments)
-  append(KEYS[1], ARGV[3], unpack(arguments))
+  local max_entries, max_age, memo_ttl = unpack(arguments)
+  if call('SET', KEYS[2], '1', 'PX', int(memo_ttl), 'NX') then
+    append(KEYS[1], ARGV[3], max_entries, max_age)
+  end
   return 1
 end
 
 function operations.read(arguments)
   local before, limit = unpack(arguments)
-  return call('XREVRANGE', KEYS[1], before == '' and '+' or '(' .. before, '-', 'COUNT', limit)
+  return call('XREVRANGE', KEYS[1], before == '' and '+' or '(' .. before, '-', 'COUNT', int(limit))
 end
 
 function operations.probe()
-  call('SET', KEYS[1], '1', 'PX', 1000)
-  return call('TIME')
+  call('SET', KEYS[1], '1', 'PX', '1000')
+  return store_time()
 end
 
 return operations[ARGV[1]](cjson.decode(ARGV[2]))

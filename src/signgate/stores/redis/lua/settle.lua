@@ -1,13 +1,21 @@
 -- Changes a batch of idempotency records, one for each of KEYS. Safe to send twice.
--- ARGV[1] is JSON, [action, owner, now, lease, ttl] for each; the responses follow it.
+-- ARGV[1] is JSON, [action, owner, now, lease, ttl] for each; the responses follow it. `now` is
+-- false for the store's own time.
 -- Returns for each: 1 changed, 0 left alone, -1 failed.
 
-local call = redis.call
+require_primary(KEYS[1])
+local time = store_time()
 
 local function settle(key, entry, response)
   local action, owner, now, lease, ttl = unpack(entry)
+  now = now or time
   local record = call('HMGET', key, 'owner', 'lease', 'expires')
-  if not record[1] or call('HEXISTS', key, 'response') == 1 then return 0 end
+  if not record[1] then return 0 end
+  if call('HEXISTS', key, 'response') == 1 then
+    -- Perhaps sent twice. WAIT covers only what its own connection has written.
+    if action == 'record' then call('HSET', key, 'owner', record[1]) end
+    return 0
+  end
   if action == 'release' then
     if tonumber(record[2]) > now or tonumber(record[3]) <= now then return 0 end
     return call('DEL', key)
@@ -15,12 +23,12 @@ local function settle(key, entry, response)
   if record[1] ~= owner then return 0 end
   if action == 'drop' then return call('DEL', key) end
   if action == 'record' then
-    call('HSET', key, 'response', response, 'expires', now + ttl)
+    call('HSET', key, 'response', response, 'expires', int(now + ttl))
   else
     ttl = math.max(ttl, lease)
-    call('HSET', key, 'lease', now + lease, 'expires', now + ttl)
+    call('HSET', key, 'lease', int(now + lease), 'expires', int(now + ttl))
   end
-  call('PEXPIRE', key, ttl)
+  call('PEXPIRE', key, int(ttl))
   return 1
 end
 

@@ -1,23 +1,22 @@
-"""Builds a redis-py client from a URL, with every limit that matters set explicitly."""
+"""Where Redis is: a URL, with every limit that matters set explicitly, or the user's client."""
 
 import os
 import re
 import ssl
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
-from redis.asyncio import BlockingConnectionPool, Redis
-from redis.asyncio.cluster import ClusterNode, RedisCluster
-from redis.asyncio.connection import SSLConnection, UnixDomainSocketConnection
+from redis.asyncio import Redis, RedisCluster
+from redis.asyncio.connection import Connection, SSLConnection, UnixDomainSocketConnection
 from redis.asyncio.retry import Retry
 from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
 
-from signgate.errors import ConfigurationError, unknown_choice
+from signgate.errors import ConfigurationError, StoreUnavailableError, unknown_choice
+from signgate.stores.redis.routing import ClusterRouter, Router, router_through
 
-# Batching keeps a few calls in flight per hash tag, however many requests are waiting.
-_MAX_CONNECTIONS = 256
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _TLS_OPTIONS = (*_TLS_FILES, "ssl_cert_reqs", "ssl_check_hostname")
 _OPTIONS = ("db", "username", "password", "sentinel_username", "sentinel_password", *_TLS_OPTIONS)
@@ -25,10 +24,40 @@ _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
 _ESCAPE_THE_PASSWORD = "store_url: percent-encode any / ? or # in the password"
+_NOT_A_CLIENT = "redis_client: must be a client from redis.asyncio, or a function that makes one"
 _NODE = re.compile(r"(?:\[(?P<v6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+))(?::(?P<port>\d{1,5}))?")
 
 
-class RedisUrl:
+class Endpoint(ABC):
+    location: str
+    """For people. It holds no password."""
+
+    @abstractmethod
+    def open(self) -> Router:
+        """For the running event loop. Nothing connects yet."""
+
+    def start_up_problems(self) -> list[str]:
+        return []
+
+
+class GivenClient(Endpoint):
+    location = "the Redis of redis_client"
+
+    def __init__(self, client: Any, timeout: float) -> None:
+        self._is_factory = not isinstance(client, Redis | RedisCluster)
+        if self._is_factory and not callable(client):
+            raise ConfigurationError(_NOT_A_CLIENT)
+        self._client = client
+        self._timeout = timeout
+
+    def open(self) -> Router:
+        client = self._client() if self._is_factory else self._client
+        if not isinstance(client, Redis | RedisCluster):
+            raise StoreUnavailableError(_NOT_A_CLIENT)
+        return router_through(client, self._timeout, owned=self._is_factory)
+
+
+class RedisUrl(Endpoint):
     """Parsed at once, so that a mistake fails at construction. Errors never quote the URL."""
 
     def __init__(self, url: str, timeout: float) -> None:
@@ -41,7 +70,6 @@ class RedisUrl:
         path, options = path.removesuffix("#"), _read_options(query.removesuffix("#"))
 
         transport, _, self._topology = scheme.partition("+")
-        self.is_standalone = not self._topology
         self._timeout = timeout
         self._socket_path = unquote(path) if transport == "unix" else None
         if self._socket_path in ("", "/"):
@@ -109,8 +137,8 @@ class RedisUrl:
         return nodes
 
     def _options(self, login: dict[str, str | None], timeout: float | None) -> dict[str, Any]:
-        # The store sets the deadline and decides on retries. The client's defaults for both
-        # differ from version to version.
+        # The store sets the deadline and decides on retries. A socket's own timeout also counts
+        # the time in which a busy event loop could not read, and would blame Redis for it.
         return {
             **login,
             **self._tls,
@@ -120,36 +148,34 @@ class RedisUrl:
             "socket_connect_timeout": timeout,
         }
 
-    def connect(self) -> Any:
-        # One silent node must leave time to ask the next.
-        per_node = self._timeout / (len(self._nodes) + 1)
-        options = self._options(self._login, None)
-        options["max_connections"] = _MAX_CONNECTIONS
+    def open(self) -> Router:
         if self._topology == "cluster":
-            options.update(socket_connect_timeout=per_node, socket_timeout=per_node * 1.5)
-            return RedisCluster(
-                startup_nodes=[ClusterNode(*node) for node in self._nodes],
-                require_full_coverage=False,
-                ssl=self._uses_tls,
-                **options,
-            )
-        options["db"] = self._database
+            return ClusterRouter(self._nodes, self._connection_to, self._timeout)
         if self._topology == "sentinel":
-            tls = {"ssl": True} if self._uses_tls else {}
-            sentinel: Callable[..., Any] = Sentinel
-            finder = sentinel(
-                self._nodes,
-                sentinel_kwargs=self._options(self._sentinel_login, per_node) | tls,
-                **options | tls,
-            )
-            return finder.master_for(self._service)
+            return router_through(self._sentinel_client(), self._timeout, owned=True)
         if self._socket_path is not None:
-            options.update(connection_class=UnixDomainSocketConnection, path=self._socket_path)
-        else:
-            options["host"], options["port"] = self._nodes[0]
-            if self._uses_tls:
-                options["connection_class"] = SSLConnection
-        return Redis.from_pool(BlockingConnectionPool(timeout=None, **options))
+            return Router(self._socket_connection)
+        return Router(lambda: self._connection_to(*self._nodes[0]))
+
+    def _connection_to(self, host: str, port: int) -> Any:
+        kind = SSLConnection if self._uses_tls else Connection
+        return kind(host=host, port=port, db=self._database, **self._options(self._login, None))
+
+    def _socket_connection(self) -> Any:
+        return UnixDomainSocketConnection(
+            path=self._socket_path or "", db=self._database, **self._options(self._login, None)
+        )
+
+    def _sentinel_client(self) -> Any:
+        per_node = self._timeout / (len(self._nodes) + 1)  # A silent one leaves time for the next.
+        tls = {"ssl": True} if self._uses_tls else {}
+        sentinel: Callable[..., Any] = Sentinel
+        return sentinel(
+            self._nodes,
+            sentinel_kwargs=self._options(self._sentinel_login, per_node) | tls,
+            db=self._database,
+            **self._options(self._login, None) | tls,
+        ).master_for(self._service)
 
 
 def _read_options(query: str) -> dict[str, str]:
@@ -179,10 +205,3 @@ def _tls_options(options: dict[str, str]) -> dict[str, Any]:
         "ssl_cert_reqs": required,
         "ssl_check_hostname": checks_name and required != "none",
     }
-
-
-async def close_client(client: Any) -> None:
-    await client.aclose()
-    finder = getattr(getattr(client, "connection_pool", None), "sentinel_manager", None)
-    for sentinel in finder.sentinels if finder else ():
-        await sentinel.aclose()
