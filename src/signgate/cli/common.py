@@ -132,13 +132,13 @@ def moment(option: str, text: str, direction: int) -> float:
 
 def printable(value: object) -> str:
     """Text that a terminal shows and does not obey."""
+    if isinstance(value, str) and value and value.isprintable():
+        return value
     if isinstance(value, Mapping):
         value = json.dumps(value) if value else None
     elif isinstance(value, list | tuple):
         value = ", ".join(map(str, value))
     text = "-" if value is None or value == "" else str(value)
-    if text.isprintable():
-        return text
     return "".join(
         one if one.isprintable() else one.encode("unicode_escape").decode() for one in text
     )

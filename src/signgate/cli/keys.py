@@ -23,8 +23,9 @@ from signgate.cli.common import (
 )
 from signgate.cli.terminal import read_new_secret, shown_progress
 from signgate.errors import ConfigurationError
+from signgate.helpers.moments import to_iso
 from signgate.key_manager import IssuedKey, KeyManager
-from signgate.keys.key import Key, describe
+from signgate.keys.key import Key, describe, public_keys, state_at
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.loading import check_fit, resolve_scheme
 from signgate.schemes.minting import is_minted
@@ -124,16 +125,22 @@ def _echo_issued(issued: IssuedKey, as_json: bool, *, is_minted: bool) -> None:
 
 def echo_keys(found: Sequence[tuple[Key, float | None]], as_json: bool) -> None:
     """Each key comes with the time of its last use."""
-    now = time.time()
+    now, row = time.time(), describe if as_json else _table_row
     with shown_progress() as progress:
-        rows = [describe(key, now, used) for key, used in progress.over("Listing keys", found)]
+        rows = [row(key, now, used) for key, used in progress.over("Listing keys", found)]
     if as_json:
         echo_json(rows)
-        return
-    for row in rows:
-        if row["mode"] == "public":
-            row["mode"] = f"public ({row['public_key_type']})"
-    echo_table(rows, _COLUMNS, "There are no keys. `signgate keys create` makes one.")
+    else:
+        echo_table(rows, _COLUMNS, "There are no keys. `signgate keys create` makes one.")
+
+
+def _table_row(key: Key, now: float, last_used_at: float | None) -> dict[str, Any]:
+    public = public_keys(key)
+    return {name: getattr(key, name, None) for name in _COLUMNS} | {
+        "mode": f"public ({public[0].kind})" if public else key.mode,
+        "status": state_at(key, now),
+        "last_used_at": last_used_at and to_iso(last_used_at),
+    }
 
 
 def _ask_secret() -> str:
