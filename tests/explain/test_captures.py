@@ -56,6 +56,10 @@ def test_a_copied_command_gives_the_request_that_was_sent(browser, newline):
     assert parts(COPIED[browser].replace("\n", newline)) == SENT
 
 
+def test_a_markdown_fence_is_not_part_of_the_request():
+    assert parts(f"```sh\n{COPIED['firefox, cmd']}\n```\n") == SENT
+
+
 @pytest.mark.full
 def test_what_the_installed_chromium_writes():
     copy = """async ([url, header, body]) => {
