@@ -23,7 +23,7 @@ with atheris.instrument_imports(include=["signgate"]):
     from signgate.schemes.loading import resolve_scheme
     from signgate.schemes.message import BytesBody
     from signgate.schemes.presets import PRESET_NAMES
-    from signgate.schemes.structured import read_any_dictionary, read_dictionary
+    from tests.schemes.structured_fields import assert_the_readers_agree
     from tests.support.calls import KEY, signed
 
 SCHEMES = [
@@ -46,12 +46,7 @@ def read_request(data):
             body = BytesBody(bodies[0], credentials.body_algorithm)
             wire.verify(request, credentials, body, [KEY.secret])
     for value in request.headers.values():
-        assert outcome(read_dictionary, value) == outcome(read_any_dictionary, value)
-
-
-def outcome(read, value):
-    with suppress(ValueError):
-        return read(value)
+        assert_the_readers_agree(value)
 
 
 def check(data):

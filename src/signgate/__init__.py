@@ -1,4 +1,4 @@
-"""Verifies HMAC-signed API requests in front of any ASGI app.
+"""Verifies signed API requests and webhooks in front of any ASGI app.
 
 Public are these names, and those in `__all__` of `signgate.fastapi`, `signgate.admin`,
 `signgate.signer`, `signgate.explain` and `signgate.testing`. Other modules may change.
@@ -17,6 +17,7 @@ from signgate.health import Health, check_health
 from signgate.key_manager import IssuedKey, KeyManager
 from signgate.keys.key import Key, KeySource
 from signgate.middleware import SignatureMiddleware
+from signgate.schemes.custom import Credentials, CustomScheme, Message
 from signgate.schemes.definition import Scheme
 from signgate.schemes.presets import preset
 from signgate.schemes.rfc9421 import Rfc9421
@@ -25,6 +26,8 @@ from signgate.settings import Settings
 __all__ = [
     "AuthContext",
     "ConfigurationError",
+    "Credentials",
+    "CustomScheme",
     "Health",
     "IssuedKey",
     "Key",
@@ -33,6 +36,7 @@ __all__ = [
     "KeyNotFoundError",
     "KeySource",
     "MasterKeyError",
+    "Message",
     "Rfc9421",
     "Scheme",
     "Settings",

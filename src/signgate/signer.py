@@ -2,39 +2,56 @@
 
 import time
 import uuid
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from signgate.errors import ConfigurationError, Refusal
+from signgate.helpers.concealing import concealing
+from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import check_key_id
+from signgate.keys.key_formats import read_private_key
 from signgate.schemes.base import wire_format
 from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.schemes.message import Request
+from signgate.schemes.wire import SigningKey
 
 __all__ = ["Signer"]
 
 _MAX_REDIRECTS = 5
 
 
+class SignedRequest(NamedTuple):
+    url: str
+    headers: dict[str, str]
+    """Those to add."""
+    body: bytes
+
+
 class Signer:
+    @concealing
     def __init__(
         self,
         scheme: SchemeLike,
         *,
         key_id: str = "",
-        secret: str,
+        secret: str | None = None,
+        private_key: object = None,
+        rsa_padding: RsaPadding | None = None,
         on_behalf_of: str | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        """Webhook schemes need no `key_id`."""
+        """Give a `secret`, or a `private_key` as PEM, a JWK or a key of `cryptography`.
+
+        Webhook schemes need no `key_id`.
+        """
         self._scheme = resolve_scheme(scheme)
-        wire = wire_format(self._scheme)
-        if not isinstance(secret, str) or not secret:
-            raise ConfigurationError("secret: must be text, and not empty")
-        wire.key_bytes(secret)
+        self._wire = wire = wire_format(self._scheme)
+        self._secret = _signing_key(secret, private_key, rsa_padding)
+        wire.algorithm_for(self._secret)
         if wire.has_key_id and not key_id:
             raise ConfigurationError(f"key_id: is required for the scheme {self._scheme.name}")
         if key_id:
@@ -42,42 +59,56 @@ class Signer:
         if on_behalf_of and "on_behalf_of" not in wire.header_names:
             raise ConfigurationError(f"on_behalf_of: {self._scheme.name} has no such header")
         self._key_id = key_id
-        self._secret = secret
         self._clock = clock
         self._fixed = {wire.header_names["on_behalf_of"]: on_behalf_of} if on_behalf_of else {}
 
     def __repr__(self) -> str:
         return f"Signer({self._scheme.name!r}, key_id={self._key_id!r})"
 
+    @concealing
     def sign(
         self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
     ) -> dict[str, str]:
         """The headers to add. Pass the URL, body and other headers exactly as they will be sent."""
-        if not isinstance(body, bytes):
-            raise ConfigurationError("body: pass the very bytes that you will send")
-        parts = urlsplit("//" + url if url.startswith("/") else url)
-        given = dict(headers or {})
-        present = {name.lower() for name in given}
-        added = {name: value for name, value in self._fixed.items() if name.lower() not in present}
-        request = Request(
-            method.upper(),
-            (parts.path or "/").encode(),
-            parts.query.encode(),
-            [(b"host", parts.netloc.rpartition("@")[2].encode())],
-            {"ws": "http", "wss": "https", "": "https"}.get(parts.scheme, parts.scheme),
-        ).with_headers(given | added)
-        try:
-            request.check_target()
-            return added | wire_format(self._scheme).sign(
-                request,
-                body,
-                key_id=self._key_id,
-                secret=self._secret,
-                now=self._clock(),
-                nonce=str(uuid.uuid4()),
+        added = self._fixed_headers(headers)
+        with _as_configuration_error():
+            request = _request(method, url, body, dict(headers or {}) | added)
+            return added | self._wire.sign(
+                request, body, nonce=str(uuid.uuid4()), **self._who_and_when()
             )
-        except Refusal as refusal:
-            raise ConfigurationError(f"cannot sign: {refusal.message}") from None
+
+    @concealing
+    def sign_request(
+        self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
+    ) -> SignedRequest:
+        """Like `sign`, for any scheme: some put their credentials in the query or the body."""
+        if not self._wire.rewrites_request:
+            return SignedRequest(url, self.sign(method, url, body, headers), body)
+        added = self._fixed_headers(headers)
+        with _as_configuration_error():
+            request = _request(method, url, body, dict(headers or {}) | added)
+            signed = self._wire.sign_request(
+                request, nonce=str(uuid.uuid4()), **self._who_and_when()
+            )
+        if signed.query != request.query:
+            url = _with_query(url, signed.query)
+        return SignedRequest(url, added | signed.headers, signed.body)
+
+    @concealing
+    def presign(self, method: str, url: str, lifetime: int = 3600) -> str:
+        """A URL that holds its own signature for `lifetime` seconds, in a scheme that has them."""
+        with _as_configuration_error():
+            request = _request(method, url, b"", {})
+            return _with_query(
+                url, self._wire.presign(request, lifetime=lifetime, **self._who_and_when())
+            )
+
+    def _who_and_when(self) -> dict[str, Any]:
+        return {"key_id": self._key_id, "secret": self._secret, "now": self._clock()}
+
+    def _fixed_headers(self, given: Mapping[str, str] | None) -> dict[str, str]:
+        present = {name.lower() for name in given or ()}
+        return {name: value for name, value in self._fixed.items() if name.lower() not in present}
 
     def httpx_auth(self) -> Any:
         """For `auth=` in httpx, sync or async."""
@@ -92,6 +123,47 @@ class Signer:
         return partial(_authorize_prepared, self)
 
 
+def _signing_key(secret: object, private_key: object, rsa_padding: str | None) -> SigningKey:
+    if private_key is None:
+        if not isinstance(secret, str) or not secret:
+            raise ConfigurationError("secret: must be text, and not empty; or pass private_key")
+        return secret
+    if secret:
+        raise ConfigurationError("private_key: pass a private key or a secret, not both")
+    if rsa_padding not in (None, "pss", "v1_5"):
+        raise ConfigurationError("rsa_padding: must be one of pss, v1_5")
+    return read_private_key("private_key", private_key, rsa_padding)
+
+
+def _request(method: str, url: str, body: bytes, headers: Mapping[str, str]) -> Request:
+    if not isinstance(body, bytes):
+        raise ConfigurationError("body: pass the very bytes that you will send")
+    parts = urlsplit("//" + url if url.startswith("/") else url)
+    request = Request(
+        method.upper(),
+        (parts.path or "/").encode(),
+        parts.query.encode(),
+        [(b"host", parts.netloc.rpartition("@")[2].encode())],
+        {"ws": "http", "wss": "https", "": "https"}.get(parts.scheme, parts.scheme),
+        body,
+    ).with_headers(headers)
+    request.check_target()
+    return request
+
+
+def _with_query(url: str, query: bytes) -> str:
+    return f"{url.partition('#')[0].partition('?')[0]}?{query.decode()}"
+
+
+@contextmanager
+def _as_configuration_error() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        cause = f" ({refusal.cause})" if refusal.cause else ""
+        raise ConfigurationError(f"cannot sign: {refusal.message}{cause}") from None
+
+
 def _needs_new_signature(urls: Sequence[object], status: int) -> bool:
     """Clients follow a redirect with the old signature.
 
@@ -103,10 +175,7 @@ def _needs_new_signature(urls: Sequence[object], status: int) -> bool:
 def _httpx_auth(signer: Signer, package: str) -> Any:
     def auth_flow(_auth: Any, request: Any) -> Generator[Any, Any, None]:
         for _ in range(_MAX_REDIRECTS):
-            content = request.read()
-            request.headers.update(
-                signer.sign(request.method, str(request.url), content, request.headers)
-            )
+            request = _sign_httpx(signer, request)
             response = yield request
             urls = [hop.request.url for hop in (*response.history, response)]
             if response.request is request or not _needs_new_signature(urls, response.status_code):
@@ -115,6 +184,24 @@ def _httpx_auth(signer: Signer, package: str) -> Any:
 
     members = {"requires_request_body": True, "auth_flow": auth_flow}
     return type("SigngateAuth", (import_module(package).Auth,), members)()
+
+
+def _sign_httpx(signer: Signer, request: Any) -> Any:
+    url, content = str(request.url), request.read()
+    signed = signer.sign_request(request.method, url, content, request.headers)
+    if (signed.url, signed.body) != (url, content):
+        headers = request.headers.copy()
+        for name in ("Content-Length", "Transfer-Encoding"):
+            headers.pop(name, None)
+        request = type(request)(
+            request.method,
+            signed.url,
+            headers=headers,
+            content=signed.body,
+            extensions=request.extensions,
+        )
+    request.headers.update(signed.headers)
+    return request
 
 
 def _authorize_prepared(signer: Signer, prepared: Any) -> Any:
@@ -149,7 +236,10 @@ def _sign_prepared(signer: Signer, prepared: Any) -> Any:
     headers = {
         n: v.decode("latin-1") if isinstance(v, bytes) else v for n, v in prepared.headers.items()
     }
-    prepared.headers.update(
-        signer.sign(prepared.method, prepared.url, prepared.body or b"", headers)
-    )
+    signed = signer.sign_request(prepared.method, prepared.url, prepared.body or b"", headers)
+    prepared.url = signed.url
+    prepared.headers.update(signed.headers)
+    if signed.body:
+        prepared.body = signed.body
+        prepared.headers["Content-Length"] = str(len(signed.body))
     return prepared

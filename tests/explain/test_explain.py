@@ -122,7 +122,7 @@ def test_the_command_reads_pasted_requests(cli, encoding, newline, form):
 
 
 def test_the_command_finds_the_stored_key_and_its_scheme(cli):
-    created = json.loads(cli("keys", "create", "--scheme=fluxa", "--json").output)
+    created = json.loads(cli("keys", "create", "--scheme=fluxa", "--json").stdout)
     call = signed("fluxa", key=Key(created["id"], created["secret"]))
     assert cli("explain", input=call.raw()).exit_code == 0
     cli("keys", "rotate", created["id"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from signgate import ConfigurationError
 from signgate.cli.key_import import read_keys
 from signgate.explain import explain
-from signgate.schemes.structured import read_any_dictionary, read_dictionary
+from tests.schemes.structured_fields import assert_the_readers_agree
 from tests.support.calls import KEY, VENDORS, Guarded
 
 API_SCHEMES = [*VENDORS, "rfc9421"]
@@ -101,15 +101,15 @@ def test_files_are_read_or_refused_with_a_message(start, rest):
     ),
     rest=st.lists(
         st.sampled_from(
-            [";a=1", ";b=01", ';c=""', ';a="x;b=2"', ';d="\\""', "QUJD", "QR==", ":", " "]
+            [
+                *(";a=1", ";b=01", ';c=""', ';a="x;b=2"', ';d="\\""', "QUJD", "QR==", ":", " "),
+                *(";created=1", ";created=2", ";created=01", ';keyid="k"', ';keyid=""', ";keyid=1"),
+                *(';nonce="a;tag=1"', ';alg="x"', ";expires=3", ';tag="t"', ';tag="u"', "Q==="),
+            ]
         ),
         max_size=4,
     ),
 )
 @settings(max_examples=600)
 def test_the_quick_structured_field_reader_agrees_with_the_library(start, rest):
-    def outcome(read):
-        with suppress(ValueError):
-            return read((start + "".join(rest)).encode())
-
-    assert outcome(read_dictionary) == outcome(read_any_dictionary)
+    assert_the_readers_agree((start + "".join(rest)).encode())

@@ -73,7 +73,7 @@ async def test_a_defined_scheme_gets_the_signer_and_explain(scheme):
 
 
 def test_and_the_commands(cli):
-    created = json.loads(cli("keys", "create", "--scheme", EXCHANGE, "--json").output)
+    created = json.loads(cli("keys", "create", "--scheme", EXCHANGE, "--json").stdout)
     assert (created["id"][:3], created["scheme"]) == ("ex_", "exchange")
 
 

@@ -9,7 +9,7 @@ import pytest
 from pyuca import Collator
 
 from signgate import Key, preset
-from signgate.schemes.collation import collate
+from signgate.schemes.recipes.collation import collate
 from tests.support.calls import KEY, NOW, VENDORS, Call, Guarded
 
 each_scheme = pytest.mark.parametrize("scheme", VENDORS)
@@ -235,6 +235,7 @@ async def test_fwallet_does_not_let_broken_utf8_pass_for_a_replacement_character
     assert (answer.status, answer.code) == (400, "MALFORMED_REQUEST")
 
 
+@pytest.mark.full
 def test_the_ascii_collation_agrees_with_the_general_one():
     rng, weigh = random.Random(1), Collator().sort_key
     alphabet = [*map(chr, range(128)), *"aAbB_-" * 20]

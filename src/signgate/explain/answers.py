@@ -1,22 +1,26 @@
 """Finds the scheme and the key for a pasted request, and has it diagnosed."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 
 from signgate.errors import ConfigurationError, KeyNotFoundError, Refusal
 from signgate.explain.captures import Capture, read_capture
+from signgate.helpers.concealing import concealing
 from signgate.key_manager import KeyManager
-from signgate.keys.key import Key
+from signgate.keys.asymmetric import generate_private_key
+from signgate.keys.key import Key, secrets_at
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.diagnosis import Explanation, diagnose
 from signgate.schemes.loading import SchemeLike, resolve_scheme
+from signgate.schemes.message import UnverifiedCredentials
 from signgate.schemes.presets import PRESET_NAMES, preset
-from signgate.schemes.rfc9421 import Rfc9421
 from signgate.settings import named_schemes
 from signgate.stores.backend import Backend
 from signgate.stores.interface import KeyQuery
 
 
+@concealing
 def explain(
     request: str | bytes, *, scheme: SchemeLike, key: Key, prefixes: Sequence[str] = ()
 ) -> Explanation:
@@ -30,42 +34,61 @@ def explain(
 def explain_capture(
     capture: Capture, scheme: BaseScheme, key: Key, prefixes: Sequence[str] = ()
 ) -> Explanation:
-    if key.mode != "hmac":
+    if key.mode == "secret":
         raise ConfigurationError(f"key {key.id} is a bearer key, which cannot sign")
     scheme = _for_any_authority(scheme, capture)
-    explanations = [
-        diagnose(scheme, capture.request, body, key.id, key.secret, prefixes)
-        for body in capture.bodies
-    ]
-    best = min(explanations, key=_doubt)
-    if best.mistake == "unknown" and key.previous_secret is not None:
-        old = diagnose(scheme, capture.request, capture.bodies[0], key.id, key.previous_secret)
-        if old.mistake is None:
-            message = "The request was signed with the secret from before the key was rotated."
-            return Explanation(mistake="previous_secret", message=message, canonical=old.canonical)
-    if best.mistake == "malformed" and not wire_format(scheme).recognizes(capture.request):
-        for name in PRESET_NAMES:
-            if wire_format(preset(name)).recognizes(capture.request):
-                message = f"{best.message} The request has the headers of the scheme {name}."
-                return Explanation(mistake="other_scheme", message=message)
+    best, *previous = (
+        min(
+            (
+                diagnose(scheme, capture.request, body, key.id, credential, prefixes)
+                for body in capture.bodies
+            ),
+            key=_doubt,
+        )
+        for credential in secrets_at(key, -math.inf)
+    )
+    if best.mistake == "unknown" and previous and previous[0].mistake is None:
+        what = "private key" if key.mode == "public" else "secret"
+        message = f"The request was signed with the {what} from before the key was rotated."
+        canonical = previous[0].canonical
+        return Explanation(mistake="previous_secret", message=message, canonical=canonical)
+    if best.mistake == "malformed" and not _looks_like(capture, scheme):
+        names = [name for name in PRESET_NAMES if _looks_like(capture, preset(name))]
+        if names:
+            message = (
+                f"{best.message} The request has the headers of the scheme {' or '.join(names)}."
+            )
+            return Explanation(mistake="other_scheme", message=message)
     return best
 
 
 def _for_any_authority(scheme: BaseScheme, capture: Capture) -> BaseScheme:
     """With no authorities configured, take the request's own: nothing is being admitted here."""
-    if isinstance(scheme, Rfc9421) and not scheme.authorities:
+    if wire_format(scheme).authorities_use == "required" and not scheme.authorities:
         with suppress(ConfigurationError):
             host = capture.request.headers.get(b"host", b"").decode("latin-1")
             return scheme.replace(authorities=[host])
     return scheme
 
 
-def claimed_key_id(capture: Capture, scheme: BaseScheme) -> str | None:
+def _claimed(capture: Capture, scheme: BaseScheme) -> UnverifiedCredentials | None:
+    wire = wire_format(_for_any_authority(scheme, capture))
     try:
-        credentials = wire_format(_for_any_authority(scheme, capture)).parse(capture.request)
+        return wire.parse(capture.request.but(body=capture.bodies[0] if wire.parses_body else b""))
     except Refusal:
         return None
-    return credentials.fields["key_id"].decode() or None
+
+
+def _looks_like(capture: Capture, scheme: BaseScheme) -> bool:
+    wire = wire_format(scheme)
+    # A format with no header of its own recognises anything until it has seen the body.
+    needs_body = wire.parses_body and not wire.required_headers
+    return wire.recognizes(capture.request) and not (needs_body and not _claimed(capture, scheme))
+
+
+def claimed_key_id(capture: Capture, scheme: BaseScheme) -> str | None:
+    credentials = _claimed(capture, scheme)
+    return (credentials and credentials.fields["key_id"].decode()) or None
 
 
 async def explain_stored(
@@ -76,7 +99,7 @@ async def explain_stored(
     configured = [resolve_scheme(only)] if only else named_schemes(settings)
     schemes = configured or [preset(name) for name in PRESET_NAMES]
     prefixes = [*prefixes, settings.path_prefix] if settings.path_prefix else prefixes
-    seen = [one for one in schemes if wire_format(one).recognizes(capture.request)] or schemes[:1]
+    seen = [one for one in schemes if _looks_like(capture, one)] or schemes[:1]
     explanations = []
     for scheme in seen:
         if not wire_format(scheme).has_key_id:
@@ -85,7 +108,7 @@ async def explain_stored(
         elif key_id := claimed_key_id(capture, scheme):
             candidates = [await keys.get(key_id)]
         else:
-            candidates = [Key("none", "bm9uZQ==")]  # Malformed, so the secret plays no part.
+            candidates = [_any_key(scheme)]  # Malformed, so the key plays no part.
         explanations += [
             explain_capture(capture, scheme, key, prefixes)
             for key in candidates
@@ -94,6 +117,13 @@ async def explain_stored(
     if not explanations:
         raise KeyNotFoundError(f"no stored key fits this request as the scheme {seen[0].name}")
     return min(explanations, key=_doubt)
+
+
+def _any_key(scheme: BaseScheme) -> Key:
+    wire = wire_format(scheme)
+    if wire.takes_secrets:
+        return Key("none", "00000000")  # Valid as text, hex and base64.
+    return Key("none", public_key=generate_private_key(wire.algorithm).public.pem)
 
 
 def _doubt(explanation: Explanation) -> int:

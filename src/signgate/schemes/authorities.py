@@ -1,19 +1,54 @@
 """The hosts that a server answers for, which formats that sign the host need to know."""
 
+import re
 from collections.abc import Sequence
 
-from signgate.errors import ConfigurationError
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.rfc9421 import Rfc9421
+from signgate.errors import ConfigurationError, Refusal
+from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.message import Request
+
+_DEFAULT_PORT = re.compile(rb":(?:80|443)\Z")
+_MAX_LOGGED_BYTES = 256
 
 
 def with_authorities(scheme: BaseScheme, hosts: Sequence[str]) -> BaseScheme:
-    """The scheme with these hosts, if it needs some and has none of its own."""
-    if not isinstance(scheme, Rfc9421) or scheme.authorities:
+    """The scheme with these hosts, if it has a use for some and has none of its own."""
+    use = wire_format(scheme).authorities_use
+    if scheme.authorities or use == "unused":
         return scheme
-    if not hosts:
+    if not hosts and use == "required":
         raise ConfigurationError(
             f"authorities: {scheme.name} needs the hosts that this server answers for, "
             'such as ["api.example.com"]'
         )
-    return scheme.replace(authorities=hosts)
+    return scheme.replace(authorities=hosts) if hosts else scheme
+
+
+def host_of(request: Request) -> bytes:
+    """The Host header in lower case, less a default port."""
+    return _DEFAULT_PORT.sub(b"", request.headers.get(b"host", b"").strip().lower())
+
+
+class Authorities:
+    def __init__(self, hosts: Sequence[str]) -> None:
+        self.hosts = frozenset(_DEFAULT_PORT.sub(b"", one.lower().encode()) for one in hosts)
+
+    def check(self, request: Request) -> bytes:
+        """The request's host, which must be listed."""
+        host = request.headers.get(b"host", b"")
+        if host not in self.hosts and (host := host_of(request)) not in self.hosts:
+            raise self.refusal(request)
+        return host
+
+    def public_host(self, request: Request) -> bytes:
+        """The host that the sender addressed. With only one listed, a proxy may rewrite Host."""
+        return next(iter(self.hosts)) if len(self.hosts) == 1 else self.check(request)
+
+    def refusal(self, request: Request) -> Refusal:
+        host = request.headers.get(b"host", b"")[:_MAX_LOGGED_BYTES].decode("latin-1")
+        listed = b", ".join(sorted(self.hosts))[: 2 * _MAX_LOGGED_BYTES].decode()
+        return Refusal(
+            "missing_auth",
+            "The Host header is not an authority of this server.",
+            cause=f"the Host {host!a} is not in authorities: [{listed}]",
+        )

@@ -10,17 +10,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate, combinations, permutations, product
+from itertools import accumulate, combinations, islice, permutations, product
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
 from signgate.errors import ConfigurationError, Refusal
+from signgate.helpers.concealing import concealing
+from signgate.keys.key import Credential
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.definition import Scheme
 from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import BytesBody, Request, UnverifiedCredentials
+from signgate.schemes.message import HASHES, BytesBody, Request, UnverifiedCredentials
 from signgate.schemes.presets import preset
-from signgate.schemes.queries import QUERY_RULES
+from signgate.schemes.recipes.queries import QUERY_RULES
 from signgate.schemes.wire import BODY_MARK
 
 _COMMON_PREFIXES = ("/api", "/v1", "/v2", "/api/v1", "/api/v2")
@@ -80,58 +82,43 @@ class _Guess(NamedTuple):
     details: tuple[str, ...] = ()
 
 
+@concealing
 def diagnose(
     scheme: BaseScheme,
     request: Request,
     body: bytes,
     key_id: str,
-    secret: str,
+    secret: Credential,
     prefixes: Sequence[str] = (),
 ) -> Explanation:
     wire = scheme._format
+    wire.algorithm_for(secret)
+    request = request.but(body=body if wire.parses_body else b"")
     try:
         request.check_target()
         credentials = wire.parse(request)
         if not credentials.signatures:
             raise Refusal("missing_auth", "The request has a bearer key and no signature.")
-        case = _Case(scheme, request, credentials, body, wire.key_bytes(secret))
-        canonical = _visible(case.canonical)
+        case = _Case(scheme, request, credentials, body, secret)
     except Refusal as refusal:
-        return Explanation(mistake="malformed", message=refusal.message)
+        cause = f" ({refusal.cause})" if refusal.cause else ""
+        return Explanation(mistake="malformed", message=refusal.message + cause)
 
-    received = {
-        (name, raw)
-        for name, encoding in ENCODINGS.items()
-        for signature in credentials.signatures
-        if (raw := _decoded(encoding.decode, signature))
-    }
-    for guess in case.guesses(key_id, secret, prefixes):
-        signs_body = BODY_MARK in guess.message
-        mac = (preset("stripe")._format if signs_body and not wire.signs_raw_body else wire).mac
-        expected = mac(guess.key, guess.message, guess.body)
-        encodings = sorted(name for name, raw in received if hmac.compare_digest(expected, raw))
-        if not encodings:
-            continue
-        found = [(guess.mistake, guess.details)] if guess.mistake else []
-        if wire.encoding not in encodings:
-            found.append(("signature_encoding", (encodings[0], wire.encoding)))
-        if isinstance(scheme, Scheme) and scheme.timestamp_format == "unix":
-            found += [("timestamp_milliseconds", ("in the header",))] * (
-                (credentials.timestamp or 0) > 1e11
-            )
-        if not found:
-            return Explanation(
-                mistake=None, message="The signature is correct.", canonical=canonical
-            )
-        message = " ".join(_MESSAGES[name].format(*details) for name, details in found)
-        return Explanation(mistake=found[0][0], message=message, canonical=canonical)
-    return Explanation(
-        mistake="unknown",
-        message=case.content_problem
-        or "No usual mistake gives this signature. Check the secret, and compare what the client "
-        "signs with what the server does.",
-        canonical=canonical,
-    )
+    canonical, found = _visible(case.canonical, wire.marks_body), case.mistakes(key_id, prefixes)
+    if found is None:
+        message = case.problem or (
+            f"No usual mistake gives this signature. Check the "
+            f"{'secret' if isinstance(secret, str) else 'key pair'}, and compare what the client "
+            "signs with what the server does."
+        )
+        return Explanation(mistake="unknown", message=message, canonical=canonical)
+    in_seconds = isinstance(scheme, Scheme) and scheme.timestamp_format == "unix"
+    if in_seconds and (credentials.timestamp or 0) > 1e11:
+        found.append(("timestamp_milliseconds", ("in the header",)))
+    if not found:
+        return Explanation(mistake=None, message="The signature is correct.", canonical=canonical)
+    message = " ".join(_MESSAGES[name].format(*details) for name, details in found)
+    return Explanation(mistake=found[0][0], message=message, canonical=canonical)
 
 
 class _Case:
@@ -141,33 +128,85 @@ class _Case:
         request: Request,
         credentials: UnverifiedCredentials,
         body: bytes,
-        key: bytes,
+        secret: Credential,
     ) -> None:
         self._scheme = scheme
+        self._wire = wire = scheme._format
         self._request = request
         self._credentials = credentials
-        self._body = BytesBody(body, credentials.body_algorithm)
-        self._key = key
-        self.canonical = scheme._format.canonical(request, credentials, self._body)
-        self.content_problem = ""
+        self._secret = secret
+        self._key = wire.key_bytes(secret) if isinstance(secret, str) else b""
+        received = BytesBody(body, credentials.body_algorithm)
+        signed = b"".join(wire.signed_body(request, received).chunks())
+        self._body = BytesBody(signed, credentials.body_algorithm)
+        self.canonical = wire.canonical(request, credentials, self._body)
+        self._verifies, self.problem = False, ""
         try:
-            scheme._format.check_content(credentials, self._body)
+            self._verifies = wire.verify(request, credentials, received, [secret]) is not None
         except Refusal as refusal:
-            self.content_problem = refusal.message
+            self.problem = refusal.message + (f" ({refusal.cause})" if refusal.cause else "")
 
-    def guesses(self, key_id: str, secret: str, prefixes: Sequence[str]) -> Iterator[_Guess]:
+    def mistakes(
+        self, key_id: str, prefixes: Sequence[str]
+    ) -> list[tuple[str, tuple[str, ...]]] | None:
+        """Each with the details for its message. None if no usual mistake fits."""
+        if self._verifies:
+            return []
+        received = {
+            name: [raw for one in self._credentials.signatures if (raw := _decoded(decode, one))]
+            for name, (_, decode) in sorted(ENCODINGS.items())
+        }
+        for guess in self._guesses(key_id, prefixes):
+            if not (encodings := self._encodings_that_match(guess, received)):
+                continue
+            found = [(guess.mistake, guess.details)] if guess.mistake else []
+            if self._wire.encoding not in encodings:
+                found.append(("signature_encoding", (encodings[0], self._wire.encoding)))
+            if not found:
+                self.problem = self.problem or (
+                    "One signature is right, but the request fails as a whole: another signed "
+                    "item in it does not match, or the signature is labelled as another kind."
+                )
+            return found or None
+        return None
+
+    def _encodings_that_match(self, guess: _Guess, received: dict[str, list[bytes]]) -> list[str]:
+        wire, credentials = self._wire, self._credentials
+        if not isinstance(self._secret, str):
+            signed = wire.public_key_signed(self._secret, guess.message, credentials, guess.body)
+            return [wire.encoding] if signed else []
+        message = guess.message
+        if guess.mistake == "other_scheme" and not wire.marks_body:
+            message = message.replace(BODY_MARK, guess.body.data, 1)
+        with suppress(Refusal):
+            macs = [
+                wire.mac(guess.key, algorithm, message, credentials, guess.body)
+                for algorithm in credentials.algorithms or wire.algorithms
+                if algorithm in HASHES
+            ]
+            return [
+                name
+                for name, signatures in received.items()
+                if any(hmac.compare_digest(*pair) for pair in product(macs, signatures))
+            ]
+        return []
+
+    def _guesses(self, key_id: str, prefixes: Sequence[str]) -> Iterator[_Guess]:
         yield from self._with("")
         yield from self._bodies()
-        if self.content_problem:
+        if self.problem:
             return
         yield from self._queries()
         yield from self._paths(prefixes)
         yield from self._with("lowercase_method", method=self._request.method.lower())
         yield from self._with("idempotency_key_not_signed", fields={"idempotency_key": b""})
-        yield from self._secrets(key_id, secret)
-        yield from self._other_recipes()
-        yield from self._lines()
-        yield from self._milliseconds()
+        if isinstance(self._secret, str):
+            yield from self._secrets(key_id, self._secret)
+            yield from self._other_recipes()
+        # Checking a public-key signature costs as much as a hundred MACs.
+        yield from islice(self._lines(), None if isinstance(self._secret, str) else 32)
+        if isinstance(self._secret, str):
+            yield from self._milliseconds()
 
     def _with(
         self,
@@ -180,9 +219,7 @@ class _Case:
         **parts: Any,
     ) -> Iterator[_Guess]:
         """What the server's own canonicaliser makes of the request with one thing changed."""
-        wire, sent = (scheme or self._scheme)._format, self._request
-        parts = {"method": sent.method, "path": sent.path, "query": sent.query} | parts
-        request = Request(header_lines=sent.header_lines, url_scheme=sent.url_scheme, **parts)
+        wire, request = (scheme or self._scheme)._format, self._request.but(**parts)
         credentials = dataclasses.replace(
             self._credentials, fields=self._credentials.fields | (fields or {})
         )
@@ -257,7 +294,8 @@ class _Case:
                 yield from self._with(
                     "secret_whitespace", key=self._scheme._format.key_bytes(other)
                 )
-        yield from self._with("secret_encoding", "as text, not base64-decoded", key=secret.encode())
+        as_text = f"as text, not {self._scheme.secret_encoding}-decoded"
+        yield from self._with("secret_encoding", as_text, key=secret.encode())
         bare = secret.removeprefix(self._scheme.secret_prefix).encode()
         yield from self._with("secret_encoding", "without its prefix", key=bare)
         for name in ("hex", "base64"):
@@ -274,6 +312,7 @@ class _Case:
             credentials = dataclasses.replace(
                 self._credentials, fields=dict(self._credentials.fields)
             )
+            credentials.fields["body"] = BODY_MARK
             for message in preset(name)._format.canonical_forms(self._request, credentials, body):
                 yield _Guess("other_scheme", message, self._key, body, (name,))
 
@@ -340,8 +379,9 @@ def _decoded(decode: Any, text: bytes) -> bytes:
         return b""
 
 
-def _visible(text: bytes) -> str:
+def _visible(text: bytes, marks_body: bool = False) -> str:
     escaped = [
         part.decode("latin-1").encode("unicode_escape").decode() for part in text.split(b"\n")
     ]
-    return "\\n\n".join(escaped).replace("\\x00", "<the body>")
+    shown = "\\n\n".join(escaped)
+    return shown.replace("\\x00", "<the body>") if marks_body else shown

@@ -3,14 +3,32 @@
 import hashlib
 import re
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol, Self
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 from signgate.errors import Refusal
+from signgate.keys.key import MAX_KEY_ID_LENGTH
 
 MAX_HEADER_BYTES = 4096
 MAX_TARGET_BYTES = 16384
+FIELD_LIMITS = {
+    "key_id": MAX_KEY_ID_LENGTH,
+    "timestamp": 64,
+    "nonce": 256,
+    "signature": 2048,
+    "body_hash": 256,
+    "message_id": 256,
+    "max_age_ms": 12,
+    "idempotency_key": 255,
+    "on_behalf_of": 128,
+    "actor_type": 256,
+    "actor_id": 256,
+    "bearer": 1024,
+}
+BLANK_FIELDS = dict.fromkeys(FIELD_LIMITS, b"")
+HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 
+HashName = Literal["sha256", "sha384", "sha512", "sha1"]
 HASHES: Mapping[str, Callable[..., "hashlib._Hash"]] = {
     "sha1": hashlib.sha1,
     "sha256": hashlib.sha256,
@@ -20,6 +38,7 @@ HASHES: Mapping[str, Callable[..., "hashlib._Hash"]] = {
 
 _is_visible = re.compile(rb"[!-~]*").fullmatch
 _is_printable = re.compile(rb"[ -~]*").fullmatch
+_is_field_text = re.compile(rb"[\t -~]{0,%d}" % MAX_HEADER_BYTES).fullmatch
 
 
 class Request:
@@ -51,6 +70,27 @@ class Request:
             self.method, self.path, self.query, [*kept, *lines.items()], self.url_scheme, self.body
         )
 
+    def but(self, **changes: Any) -> Self:
+        """A copy with another method, path, query or body."""
+        parts = {name: getattr(self, name) for name in self.__slots__ if name != "headers"}
+        return type(self)(**parts | changes)
+
+    def joined_headers(self, joiner: bytes = b", ") -> dict[bytes, bytes]:
+        """The headers, with the lines of a repeated one joined into one value."""
+        if len(self.headers) == len(self.header_lines):
+            return self.headers
+        lines: dict[bytes, list[bytes]] = {}
+        for name, value in self.header_lines:
+            lines.setdefault(name, []).append(value.strip())
+        return {name: joiner.join(values) for name, values in lines.items()}
+
+    def opens_with(self, name: bytes, word: bytes) -> bool:
+        """Whether any line of a header starts with this word, which is in lower case."""
+        return name in self.headers and any(
+            one == name and value.lower().split(maxsplit=1)[:1] == [word]
+            for one, value in self.header_lines
+        )
+
     def refuse_repeats(self, names: Container[bytes]) -> None:
         """The app or a proxy might read the copy that was not verified."""
         if len(self.headers) == len(self.header_lines):
@@ -76,13 +116,37 @@ class Request:
             )
 
 
-def check_header_value(
-    name: str, value: bytes, limit: int = MAX_HEADER_BYTES, reason: str = "missing_auth"
+class Signed(NamedTuple):
+    """What to send. Most formats leave the query and the body as they were."""
+
+    headers: dict[str, str]
+    """Those to add."""
+    query: bytes
+    body: bytes
+
+
+def check_value(
+    what: str, value: bytes, limit: int = MAX_HEADER_BYTES, reason: str = "missing_auth"
 ) -> None:
+    """`what` is like "Date header"."""
     if len(value) > limit:
-        raise Refusal(reason, f"The {name} header is too long; the limit is {limit} bytes.")
+        raise Refusal(reason, f"The {what} is too long; the limit is {limit} bytes.")
     if not _is_printable(value):
-        raise Refusal(reason, f"The {name} header has a non-ASCII or control character.")
+        raise Refusal(reason, f"The {what} has a non-ASCII or control character.")
+
+
+def header_value(headers: Mapping[bytes, bytes], name: bytes) -> bytes:
+    """A header that must be there. It may hold tabs, but nothing that could start a new line."""
+    if name not in headers:
+        raise Refusal("missing_auth", f"The {name.decode()} header is missing.")
+    value = headers[name].strip()
+    if not _is_field_text(value):
+        check_value(f"{name.decode()} header", value.replace(b"\t", b" "))
+    return value
+
+
+def wrong_hash(what: str, size: int) -> Refusal:
+    return Refusal("bad_content_hash", f"{what} is not the hash of the {size} body bytes received.")
 
 
 class Body(Protocol):
@@ -116,7 +180,11 @@ class UnverifiedCredentials:
     """Still encoded. None at all means a bearer token."""
     body_algorithm: str
     expires: float | None = None
-    covered: Sequence[str] = field(default=())
-    """The components that an RFC 9421 signature lists."""
+    algorithms: Sequence[str] = ()
+    """Those of the scheme's that the request leaves open. Empty: all of them."""
+    details: Any = None
+    """Whatever else the format's `parse` has to tell its `canonical`."""
+    by_kind: tuple[Sequence[bytes], Sequence[bytes]] | None = None
+    """`signatures` as MACs and public-key signatures, where the format marks which is which."""
     lifetime: float | None = None
     """Signed seconds for which the request is valid after its timestamp, in place of the window."""

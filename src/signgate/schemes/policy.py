@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -18,6 +18,14 @@ Window = Annotated[float, Field(gt=0, le=86400 * 30)]
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,63}", re.ASCII)
 _PREFIX = re.compile(r"[!-+\--~]{0,64}")
+_AUTHORITY = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::\d{1,5})?")
+
+_PROBLEMS = {
+    "sequence_str": "must be a list",
+    "tuple_type": "must be a list",
+    "unexpected_keyword_argument": "is unknown",
+    "missing": "is required",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +35,10 @@ class Policy:
     name: str
     window: Window = 300
     replay: Replay = "writes"
+    redelivery: bool | None = None
+    """Whether a sender may deliver a request again. None: if it has no key id and signs no time."""
+    authorities: Sequence[str] = ()
+    """The hosts, with any port, that this server answers for."""
     rate_limit: str = "off"
     admin_scope: str = "platform:admin"
     account_prefix: str = "acc_"
@@ -54,6 +66,11 @@ class Policy:
             if not _PREFIX.fullmatch(getattr(self, name)):
                 raise ConfigurationError(
                     f"{name}: use up to 64 ASCII characters, no space or comma"
+                )
+        for authority in self.authorities:
+            if not _AUTHORITY.fullmatch(authority.lower()):
+                raise ConfigurationError(
+                    f"authorities: write {authority!r} like api.example.com or localhost:8000"
                 )
         for name in ("codes", "statuses"):
             for reason in getattr(self, name).keys() - REASON_STATUS.keys():
@@ -86,5 +103,5 @@ def _validated(name: str, annotation: Any, value: object) -> Any:
     except ValidationError as error:
         first = error.errors()[0]
         where = ".".join([name, *map(str, first["loc"])])
-        problem = "must be a list" if first["type"] == "sequence_str" else first["msg"]
+        problem = _PROBLEMS.get(first["type"], first["msg"])
         raise ConfigurationError(f"{where}: {problem}") from None

@@ -1,4 +1,4 @@
-"""Header templates, which both read and write a header.
+"""Templates, which both read and write a header, a parameter or a JSON field.
 
 `{timestamp}`, `v1=:{signature}:` and `HMAC {key_id}:{signature}` are matched as written.
 `Acme keyId={key_id}, signature={signature}` is a parameter list, read in any order.
@@ -6,38 +6,45 @@
 
 import re
 from collections.abc import Mapping
+from typing import Literal
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
-from signgate.keys.key import MAX_KEY_ID_LENGTH
-from signgate.schemes.message import MAX_HEADER_BYTES, check_header_value
+from signgate.schemes.message import FIELD_LIMITS, HEADER_NAME, MAX_HEADER_BYTES, check_value
+from signgate.schemes.parameters import SEPARATORS, split_parameters
 
-FIELD_LIMITS = {
-    "key_id": MAX_KEY_ID_LENGTH,
-    "timestamp": 64,
-    "nonce": 256,
-    "signature": 2048,
-    "body_hash": 256,
-    "message_id": 256,
-    "idempotency_key": 255,
-    "on_behalf_of": 128,
-    "actor_type": 256,
-    "actor_id": 256,
-    "bearer": 1024,
+Place = Literal["headers", "query_parameters", "form_fields", "json_fields"]
+
+_DESCRIPTIONS = {
+    "headers": "{} header",
+    "query_parameters": "query parameter {}",
+    "form_fields": "form field {}",
+    "json_fields": "JSON field {}",
 }
-MAX_SIGNATURES = 8
-
 _FIELD = re.compile(r"\{([^{}]*)\}")
-_PARAMETER = r"[\w-]+=(?:\{\w+\}|[^{},\s]+)"
-_PARAMETER_LIST = re.compile(rf"(?:(?P<word>[\w-]+) )?(?P<list>{_PARAMETER}(?:, ?{_PARAMETER})+)")
-HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _REASONS = {"timestamp": "bad_timestamp", "idempotency_key": "malformed_request"}
 
+# One of several signatures holds nothing that might join it to the next.
+_SIGNATURE_CHARACTER = r"[!#-%'-+\--:<-~]"
+_JOINERS = re.compile(rb"[ ,;&]+")
+# A signature with no label of its own, as in `v0=A,B`. It is longer than any label.
+_BARE_SIGNATURE = r"[\w+/-]{20,}={0,2}"
+_is_bare_signature = re.compile(_BARE_SIGNATURE.encode()).fullmatch
 
-class HeaderTemplate:
-    def __init__(self, name: str, template: str, *, several_signatures: bool = False) -> None:
+
+class Template:
+    def __init__(
+        self,
+        name: str,
+        template: str,
+        place: Place = "headers",
+        *,
+        several_signatures: bool = False,
+    ) -> None:
         pieces = _FIELD.split(template)
         self.name = name
-        self.wire_name = name.lower().encode()
+        self.place = place
+        self.wire_name = (name.lower() if place == "headers" else name).encode()
+        self.what = _DESCRIPTIONS[place].format(name)
         self.template = template
         self.fields = pieces[1::2]
         self._check(pieces[::2])
@@ -47,21 +54,20 @@ class HeaderTemplate:
         if len(self.fields) == 1:
             self._reason = _REASONS.get(self.fields[0], self._reason)
 
-        listed = _PARAMETER_LIST.fullmatch(template)
-        self._parameters = {
-            label.encode(): field
-            for label, field in re.findall(r"([\w-]+)=\{(\w+)\}", listed["list"] if listed else "")
-        }
         # The word that opens an Authorization header tells one scheme from another.
         opening = re.match(r"[\w-]+(?= )", template)
         self.word = opening[0] if opening else ""
+        self._separator, self._parameters = _parameter_list(template[len(self.word) :].lstrip())
         self.expression = self._expression(pieces)
-        """Matches the header as a signer writes it, and never a line break."""
+        """Matches the value as a signer writes it, and never a line break."""
         self._match = re.compile(self.expression).fullmatch
+        if self._several:
+            entry = self._expression(pieces, f"(?:[ ,;&]+{_BARE_SIGNATURE})*")
+            self._find_entries = re.compile(rb"(?<![^ ,;&])%b(?![^ ,;&])" % entry).finditer
 
     def _check(self, literals: list[str]) -> None:
-        where = f"headers: {self.name}"
-        if not HEADER_NAME.fullmatch(self.name):
+        where = f"{self.place}: {self.name}"
+        if self.place == "headers" and not HEADER_NAME.fullmatch(self.name):
             raise ConfigurationError(f"{where}: is not a header name")
         if not self.fields:
             raise ConfigurationError(f"{where}: names no field, such as {{signature}}")
@@ -74,24 +80,32 @@ class HeaderTemplate:
         if not (text.isascii() and text.isprintable()) or "{" in text or "}" in text:
             raise ConfigurationError(f"{where}: has a stray brace or a non-ASCII character")
 
-    def _expression(self, pieces: list[str]) -> bytes:
+    def _expression(self, pieces: list[str], more_signatures: str = "") -> bytes:
         expression = re.escape(pieces[0])
         for field, following in zip(pieces[1::2], pieces[2::2], strict=True):
-            if self._parameters or self._several:
+            more = ""
+            if self._several and field == "signature":
+                characters, more = _SIGNATURE_CHARACTER, more_signatures
+            elif self._parameters:
+                characters = rf'[^\x00-\x20\x7f-\xff"{self._separator}]'
+            elif self._several:
                 characters = r"[!#-+\--~]"
             elif following:
                 characters = rf"[^\x00-\x1f\x7f-\xff{re.escape(following[0])}]"
             else:
                 characters = "[ -~]"
-            expression += f"(?P<{field}>{characters}{{1,{FIELD_LIMITS[field]}}})"
+            expression += f"(?P<{field}>{characters}{{1,{FIELD_LIMITS[field]}}}{more})"
             expression += re.escape(following)
         return expression.encode()
+
+    def matches(self, value: bytes) -> bool:
+        return self._match(value) is not None
 
     def read(self, value: bytes) -> Mapping[str, bytes]:
         """Read any valid spelling, or say what is wrong. Signatures are joined by spaces."""
         if usual := self._match(value):
             return usual.groupdict()
-        check_header_value(self.name, value, self._limit, self._reason)
+        check_value(self.what, value, self._limit, self._reason)
         if self.word:
             word, _, rest = value.partition(b" ")
             if word.lower() != self.word.lower().encode():
@@ -99,40 +113,74 @@ class HeaderTemplate:
             value = self.word.encode() + b" " + rest.lstrip()
         if self._parameters:
             return self._read_parameters(value[len(self.word) :])
-        # Entries in other versions, such as `v1a,...`, are for other verifiers.
-        entries = value.split() if self._several and len(self.fields) == 1 else [value]
-        matches = [match for entry in entries if (match := self._match(entry))]
-        if not matches:
+        if self._several:
+            return self._read_entries(value)
+        if not (respelt := self._match(value)):
             raise self._malformed("is malformed")
-        if len(matches) > 1:
-            return {"signature": b" ".join(match["signature"] for match in matches)}
-        return matches[0].groupdict()
+        return respelt.groupdict()
+
+    def _read_entries(self, value: bytes) -> dict[str, bytes]:
+        # Entries in other versions, such as `v2,...`, are for other verifiers.
+        entries = [entry.groupdict() for entry in self._find_entries(value)]
+        signatures = [_JOINERS.sub(b" ", entry.pop("signature")) for entry in entries]
+        if not entries or any(entry != entries[0] for entry in entries):
+            raise self._malformed("is malformed")
+        return entries[0] | {"signature": b" ".join(signatures)}
 
     def _read_parameters(self, text: bytes) -> dict[str, bytes]:
         found: dict[str, bytes] = {}
-        for parameter in text.replace(b",", b" ").split():
-            label, equals, value = parameter.partition(b"=")
-            if not equals:
+        previous = b""
+        for label, value in split_parameters(text, self._separator):
+            whole = value if label is None else label + b"=" + value
+            if label not in self._parameters and self._continues(previous, whole):
+                label, value = previous, whole
+            if label is None:
                 raise self._malformed("has a parameter that is not name=value")
+            previous = label
             field = self._parameters.get(label)
             if field is None:
                 continue
-            if len(value) > 2 and value[:1] == value[-1:] == b'"':
-                value = value[1:-1]
             if len(value) > FIELD_LIMITS[field]:
                 raise self._malformed(f"has a {label.decode()} that is too long")
-            if field in found:
-                if not (self._several and field == "signature"):
-                    raise self._malformed(f"has {label.decode()} more than once")
-                value = found[field] + b" " + value
+            if self._several and field == "signature":
+                more = [one.removeprefix(label + b"=") for one in _JOINERS.split(value)]
+                value = b" ".join([found.get(field, b""), *more])
+            elif field in found:
+                raise self._malformed(f"has {label.decode()} more than once")
             found[field] = value
         for label, field in self._parameters.items():
             if not found.get(field, b"").strip():
                 raise self._malformed(f"has no {label.decode()}")
         return found
 
+    def _continues(self, previous_label: bytes, text: bytes) -> bool:
+        follows_signature = self._several and self._parameters.get(previous_label) == "signature"
+        return follows_signature and _is_bare_signature(text) is not None
+
     def _malformed(self, problem: str) -> Refusal:
-        return Refusal(self._reason, f"The {self.name} header {problem}. Expected: {self.template}")
+        return Refusal(self._reason, f"The {self.what} {problem}. Expected: {self.template}")
+
+    def missing(self) -> Refusal:
+        return Refusal("missing_auth", f"The {self.what} is missing.")
 
     def write(self, values: Mapping[str, bytes]) -> str:
         return _FIELD.sub(lambda match: values[match[1]].decode(), self.template)
+
+
+def read_optional(template: Template, headers: Mapping[bytes, bytes]) -> Mapping[str, bytes]:
+    """An empty header counts as absent."""
+    value = headers.get(template.wire_name, b"").strip()
+    return template.read(value) if value else {}
+
+
+def _parameter_list(template: str) -> tuple[str, dict[bytes, str]]:
+    """Its separator and the field of each label, or no labels if it is not a parameter list."""
+    for separator in SEPARATORS:
+        one = rf'[\w-]+=(?:\{{\w+\}}|"\{{\w+\}}"|"[^"{{}}]*"|[^{{}}{separator}\s]+)'
+        if re.fullmatch(rf"{one}(?:{separator} ?{one})+", template):
+            labelled = re.findall(r'([\w-]+)="?\{(\w+)\}', template)
+            return separator, {label.encode(): field for label, field in labelled}
+    return "", {}
+
+
+IDEMPOTENCY_KEY = Template("Idempotency-Key", "{idempotency_key}")

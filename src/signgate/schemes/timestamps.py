@@ -2,17 +2,22 @@
 
 import re
 from collections.abc import Callable
-from datetime import datetime
+from datetime import UTC, datetime
 from email.utils import formatdate, parsedate_to_datetime
 from typing import Literal, NamedTuple
 
 from signgate.helpers.moments import to_iso
 
-TimestampFormatName = Literal["unix", "unix_ms", "iso8601", "http_date"]
+TimestampFormatName = Literal[
+    "unix", "unix_fractional", "unix_ms", "iso8601", "compact", "http_date"
+]
 
 _is_iso = re.compile(
     rb"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d(?::?\d\d)?)"
 ).fullmatch
+_is_fractional = re.compile(rb"(?:0|[1-9]\d*)(?:\.\d{1,9})?").fullmatch
+_is_compact = re.compile(rb"(\d{8})T?(\d{6})Z?").fullmatch
+_OTHER_NAMES_OF_GMT = re.compile(rb" (?:UTC|[+-]0000)\Z")
 _is_http_date = re.compile(rb"\w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d GMT").fullmatch
 
 
@@ -29,6 +34,18 @@ def _parse_unix(text: bytes) -> float:
     return float(text)
 
 
+def _parse_fractional(text: bytes) -> float:
+    if not _is_fractional(text):
+        raise ValueError
+    return float(text)
+
+
+def _parse_compact(text: bytes) -> float:
+    if not (found := _is_compact(text)):
+        raise ValueError
+    return datetime.fromisoformat(f"{found[1].decode()}T{found[2].decode()}Z").timestamp()
+
+
 def _parse_iso(text: bytes) -> float:
     if not _is_iso(text):
         raise ValueError
@@ -41,8 +58,16 @@ def _parse_http_date(text: bytes) -> float:
     return parsedate_to_datetime(text.decode()).timestamp()
 
 
+def parse_date_header(text: bytes) -> float:
+    """An HTTP date as clients' libraries write it, some of which have other names for GMT."""
+    return _parse_http_date(_OTHER_NAMES_OF_GMT.sub(b" GMT", text))
+
+
 TIMESTAMP_FORMATS = {
     "unix": TimestampFormat("whole Unix seconds", _parse_unix, lambda now: str(int(now))),
+    "unix_fractional": TimestampFormat(
+        "Unix seconds, with or without decimals", _parse_fractional, lambda now: f"{now:.3f}"
+    ),
     "unix_ms": TimestampFormat(
         "whole Unix milliseconds",
         lambda text: _parse_unix(text) / 1000,
@@ -52,6 +77,11 @@ TIMESTAMP_FORMATS = {
         "ISO 8601 with a zone, like 2026-01-31T12:00:00Z",
         _parse_iso,
         lambda now: to_iso(now, "milliseconds"),
+    ),
+    "compact": TimestampFormat(
+        "a time in UTC, like 20260131T120000Z",
+        _parse_compact,
+        lambda now: datetime.fromtimestamp(now, UTC).strftime("%Y%m%dT%H%M%SZ"),
     ),
     "http_date": TimestampFormat(
         "an HTTP date, like Sat, 31 Jan 2026 12:00:00 GMT",

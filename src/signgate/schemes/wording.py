@@ -12,11 +12,12 @@ class Wording:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         try:
-            json.loads(self.body(Refusal("missing_auth", "text"), "req_0", 0))
+            if policy.error_body:
+                json.loads(self.body(Refusal("missing_auth", "text"), "req_0", 0))
         except (KeyError, ValueError):
             raise ConfigurationError(
-                'error_body: must be JSON, and may use "$code", "$message", "$request_id", '
-                '"$timestamp" and $status'
+                'error_body: must be JSON or empty, and may use "$code", "$message", '
+                '"$request_id", "$timestamp" and $status'
             ) from None
 
     def code(self, reason: str) -> str:

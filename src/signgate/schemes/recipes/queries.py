@@ -6,7 +6,7 @@ from typing import Literal
 from urllib.parse import parse_qsl, urlencode
 
 from signgate.errors import Refusal
-from signgate.schemes.collation import collate
+from signgate.schemes.recipes.collation import likely_orders
 
 QueryRuleName = Literal["as_sent", "sorted", "normalized", "normalized_or_javascript", "unsigned"]
 
@@ -40,13 +40,13 @@ def _normalize(query: bytes) -> bytes:
 
 def _normalized_or_javascript(query: bytes) -> Iterator[bytes]:
     """As Python's `sorted` and `urlencode` write it, then as `localeCompare` and
-    `URLSearchParams` do. The second is computed only if the first did not match."""
+    `URLSearchParams` do. The rest are computed only if the first did not match."""
     usual = _normalize(query)
     yield usual
-    collated = collate(_decode(query))
-    if collated is not None:
-        javascript = urlencode(collated, safe="*").replace("~", "%7E").encode()
-        if javascript != usual:
+    pairs = _decode(query)
+    written = {pair: urlencode([pair], safe="*").replace("~", "%7E").encode() for pair in pairs}
+    for order in likely_orders(pairs):
+        if (javascript := b"&".join(map(written.__getitem__, order))) != usual:
             yield javascript
 
 

@@ -1,0 +1,152 @@
+"""Reads queries, forms and JSON from senders who are not known yet, so within bounds."""
+
+import json
+import re
+from collections.abc import Container, Sequence
+from typing import Any
+from urllib.parse import quote, unquote_to_bytes
+
+from signgate.errors import Refusal
+from signgate.schemes.message import Request
+
+MAX_PAIRS = 1000
+MAX_JSON_DEPTH = 32
+MAX_JSON_CONTAINERS = 20_000
+
+FORM = b"application/x-www-form-urlencoded"
+MULTIPART = b"multipart/form-data"
+
+Pair = tuple[bytes, bytes]
+
+_JSON_STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
+_AS_SQUARE = bytes.maketrans(b"{}", b"[]")
+_NOT_BRACKETS = bytes(byte for byte in range(256) if byte not in b"[]{}")
+_BOUNDARY = re.compile(rb';\s*boundary="?([^";]{1,70})"?\s*(?=;|\Z)', re.IGNORECASE)
+_PART_NAME = re.compile(rb'(?im)^content-disposition:\s*form-data;\s*name="([^"]*)"')
+
+
+def unreadable(problem: str) -> Refusal:
+    return Refusal("missing_auth", problem)
+
+
+def media_type(request: Request) -> bytes:
+    return request.headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
+
+
+def decode_pairs(text: bytes, what: str) -> list[Pair]:
+    """As a framework decodes them, but left as bytes, so that no two values become one."""
+    if text.count(b"&") >= MAX_PAIRS:
+        raise unreadable(f"The {what} has more than {MAX_PAIRS} parameters.")
+    split = (pair.partition(b"=") for pair in text.replace(b"+", b" ").split(b"&") if pair)
+    return [(unquote_to_bytes(name), unquote_to_bytes(value)) for name, _, value in split]
+
+
+def escape(text: bytes) -> bytes:
+    """Percent-encoding that spares only letters, digits and `-_.~`."""
+    return quote(text, safe="").encode()
+
+
+def without_pairs(text: bytes, names: Container[bytes]) -> bytes:
+    """The query or form as sent, less these parameters."""
+    return b"&".join(
+        pair
+        for pair in text.split(b"&", MAX_PAIRS)
+        if unquote_to_bytes(pair.partition(b"=")[0].replace(b"+", b" ")) not in names
+    )
+
+
+def with_pair(text: bytes, name: bytes, value: bytes) -> bytes:
+    if [one for key, one in decode_pairs(text, "request") if key == name] == [value]:
+        return text
+    rest = without_pairs(text, (name,))
+    return (rest + b"&" if rest else b"") + escape(name) + b"=" + escape(value)
+
+
+def only_value(pairs: Sequence[Pair], name: bytes, what: str) -> bytes | None:
+    values = [value for one, value in pairs if one == name]
+    if len(values) > 1:
+        # The app might read the copy that was not verified.
+        raise unreadable(f"The {what} is sent more than once.")
+    return values[0] if values else None
+
+
+def multipart_pairs(request: Request) -> list[Pair]:
+    """Enough of a multipart form to find credentials in it. Never for values that an app trusts."""
+    boundary = _BOUNDARY.search(request.headers.get(b"content-type", b""))
+    if not boundary:
+        raise unreadable("The multipart form has no boundary.")
+    parts = (b"\r\n" + request.body).split(b"\r\n--" + boundary[1].rstrip(), MAX_PAIRS + 1)[1:]
+    if len(parts) > MAX_PAIRS:
+        raise unreadable(f"The form has more than {MAX_PAIRS} parameters.")
+    split = (part.partition(b"\r\n\r\n") for part in parts)
+    return [(name[1], value) for head, _, value in split if (name := _PART_NAME.search(head[:512]))]
+
+
+def read_json(data: bytes, *, numbers_as_text: bool = True) -> Any:
+    """A sender signs a number as it wrote it, so numbers stay text unless asked otherwise."""
+    if data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH:
+        _check_nesting(data)
+    try:
+        text = data.decode().removeprefix("\ufeff")
+        return (_NUMBERS_AS_TEXT if numbers_as_text else _NUMBERS).decode(text)
+    except ValueError:
+        raise unreadable("The body is not JSON in UTF-8.") from None
+
+
+def _check_nesting(data: bytes) -> None:
+    brackets = _JSON_STRING.sub(b"", data).translate(_AS_SQUARE, _NOT_BRACKETS)
+    if len(brackets) > 2 * MAX_JSON_CONTAINERS:
+        raise unreadable(f"The JSON body has more than {MAX_JSON_CONTAINERS} objects and lists.")
+    for _ in range(MAX_JSON_DEPTH):
+        brackets = brackets.replace(b"[]", b"")  # Takes off the innermost level.
+    if brackets:
+        raise unreadable(f"The body is not JSON, or is nested more than {MAX_JSON_DEPTH} deep.")
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        raise unreadable("The JSON body has a name twice in one object.")
+    return members
+
+
+def _no_constant(_name: str) -> None:
+    raise ValueError
+
+
+_NUMBERS = json.JSONDecoder(object_pairs_hook=_object, parse_constant=_no_constant)
+_NUMBERS_AS_TEXT = json.JSONDecoder(
+    object_pairs_hook=_object, parse_constant=_no_constant, parse_int=str, parse_float=str
+)
+
+
+def json_at(document: Any, path: str) -> Any:
+    """The value at a path like `items.0.id`, or None if it is absent."""
+    for step in path.split("."):
+        if isinstance(document, dict):
+            document = document.get(step)
+        elif isinstance(document, list) and step.isdecimal():
+            document = document[int(step)] if int(step) < len(document) else None
+        elif document is not None:
+            raise unreadable(f"The JSON body has something other than an object above {path}.")
+    return document
+
+
+def json_text(document: Any, path: str) -> bytes | None:
+    value = json_at(document, path)
+    if isinstance(value, dict | list):
+        raise unreadable(f"The JSON field {path} must be a single value.")
+    if value is None:
+        return None
+    return (value if isinstance(value, str) else json.dumps(value)).encode(errors="surrogatepass")
+
+
+def put_json(document: Any, path: str, value: object) -> None:
+    *above, last = path.split(".")
+    try:
+        for step in above:
+            is_list = isinstance(document, list)
+            document = document[int(step)] if is_list else document.setdefault(step, {})
+        document[int(last) if isinstance(document, list) else last] = value
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise unreadable(f"The JSON body has no place for {path}.") from None

@@ -1,0 +1,178 @@
+"""A format written in Python, for what a definition cannot say."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from signgate.errors import Refusal
+from signgate.schemes.authorities import Authorities, host_of
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.bodies import unreadable, without_pairs
+from signgate.schemes.custom.interface import Credentials, Message, Methods
+from signgate.schemes.custom.survey import survey
+from signgate.schemes.message import (
+    BLANK_FIELDS,
+    FIELD_LIMITS,
+    Body,
+    BytesBody,
+    Request,
+    Signed,
+    UnverifiedCredentials,
+    check_value,
+)
+from signgate.schemes.templates import IDEMPOTENCY_KEY, read_optional
+from signgate.schemes.wire import SigningKey, WireFormat
+
+__all__ = ["Credentials", "CustomScheme", "Message"]
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CustomScheme(Methods, BaseScheme):
+    """Subclass it with `read`, `signed_bytes` and `write`. See docs/custom-schemes.md."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self._format  # Surveying is what finds the mistakes.
+
+    @cached_property
+    def _format(self) -> "CustomFormat":
+        return CustomFormat(self)
+
+
+class CustomFormat(WireFormat):
+    """A request's `details` are the Message that the scheme last saw of it."""
+
+    signs_raw_body = True
+    identity_is_mac = True  # `mac` may sign more than `signed_bytes` gives.
+
+    def __init__(self, scheme: Methods) -> None:
+        super().__init__(scheme, "hex", [scheme.algorithm])
+        self._scheme = scheme
+        self._found = found = survey(scheme)
+        self._authorities = Authorities(scheme.authorities)
+        self.authorities_use = "required" if "host" in found.signed else "unused"
+        self.ecdsa_formats = (scheme.ecdsa_format,)
+        self.parses_body = scheme.parses_body
+        self.rewrites_request = bool(found.parameters or found.writes_body or scheme.parses_body)
+        self.has_key_id = "key_id" in found.carried
+        self.signed_fields = found.signed & found.carried
+        self.signs_timestamp = "timestamp" in self.signed_fields
+        self.nonce_can_shift = "nonce" in self.signed_fields
+        self.header_names = {"idempotency_key": IDEMPOTENCY_KEY.name} if self.has_key_id else {}
+        self.required_headers = {
+            name.decode().title(): f"As the scheme {scheme.name} writes it"
+            for name in found.headers
+        }
+        word, space, _ = found.headers.get(b"authorization", b"").partition(b" ")
+        self._word = word.lower() if space else b""
+        challenge = b'%b realm="%b"' % (word if space else b"Signature", scheme.name.encode())
+        self.challenge_headers = [(b"www-authenticate", challenge)]
+
+    def _credentials_sent(self, request: Request) -> list[bool]:
+        """For each header and parameter that signing adds, whether the request has it."""
+        headers = [
+            request.opens_with(name, self._word)
+            if name == b"authorization" and self._word
+            else name in request.headers
+            for name in self._found.headers.keys() - {b"date", b"digest", b"content-digest"}
+        ]
+        query = request.query
+        return headers + [without_pairs(query, (one,)) != query for one in self._found.parameters]
+
+    def recognizes(self, request: Request) -> bool:
+        return all(self._credentials_sent(request))
+
+    def is_attempted(self, request: Request) -> bool:
+        return any(self._credentials_sent(request) or [True])
+
+    def stable_query(self, query: bytes) -> bytes:
+        return without_pairs(query, self._found.parameters)
+
+    def parse(self, request: Request) -> UnverifiedCredentials:
+        request.refuse_repeats({b"host", IDEMPOTENCY_KEY.wire_name})
+        signs_host = self.authorities_use == "required"
+        host = self._authorities.public_host(request) if signs_host else host_of(request)
+        message = _guarded(Message, request, host.decode("latin-1"))
+        read = _guarded(self._scheme.read, message)
+        fields = BLANK_FIELDS.copy()
+        for name in ("key_id", "nonce", "message_id"):
+            fields[name] = getattr(read, name).encode(errors="backslashreplace")
+            check_value(name.replace("_", " "), fields[name], FIELD_LIMITS[name])
+            if name in self._found.carried and not fields[name]:
+                raise unreadable(f"The request has no {name.replace('_', ' ')}.")
+        timestamp = read.timestamp if "timestamp" in self._found.carried else None
+        # NaN would pass any comparison with the clock.
+        if "timestamp" in self._found.carried and not _is_a_time(timestamp):
+            raise Refusal("bad_timestamp", "The request has no readable timestamp.")
+        if not read.signature:
+            raise unreadable("The request has no signature.")
+        if self.has_key_id:
+            fields.update(read_optional(IDEMPOTENCY_KEY, request.headers))
+        signatures = [read.signature.hex().encode()]
+        return UnverifiedCredentials(fields, timestamp, signatures, "sha256", details=message)
+
+    def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
+        message: Message = credentials.details
+        names = message._headers_read - self._found.headers.keys()
+        lines = [(name, message._request.headers.get(name, b"").strip()) for name in names]
+        signs_host = self.authorities_use == "required"
+        return [*lines, (b"host", message.host.encode())] if signs_host else lines
+
+    def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
+        """That is for `signed_bytes` to do."""
+
+    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
+        whole = request.but(body=b"".join(body.chunks()))
+        credentials.details = _guarded(Message, whole, credentials.details.host)
+        return _guarded(self._scheme.signed_bytes, credentials.details)
+
+    def mac(
+        self,
+        key: bytes,
+        algorithm: str,
+        message: bytes,
+        credentials: UnverifiedCredentials,
+        body: Body,
+    ) -> bytes:
+        return _guarded(self._scheme.mac, key, message, credentials.details)
+
+    def sign_request(
+        self, request: Request, *, key_id: str, secret: SigningKey, now: float, nonce: str
+    ) -> Signed:
+        plain = Message(request, host_of(request).decode())
+        sent = Credentials(
+            signature=b"", key_id=key_id, timestamp=now, nonce=nonce, message_id=f"msg_{nonce}"
+        )
+        draft = _guarded(self._scheme.write, plain, sent)
+        credentials = UnverifiedCredentials({}, now, (), "sha256", details=draft)
+        signed = _guarded(self._scheme.signed_bytes, draft)
+        signature = self.signature(secret, signed, credentials, BytesBody(b"", "sha256"))
+        sent = replace(sent, signature=self.decode_signature(signature))
+        final = _guarded(self._scheme.write, plain, sent)._request
+        added = {
+            name.decode().title(): value.decode()
+            for name, value in final.header_lines
+            if request.headers.get(name) != value
+        }
+        return Signed(added, final.query, final.body)
+
+
+def _is_a_time(timestamp: float | None) -> bool:
+    return timestamp is not None and abs(timestamp) < 1e18 and math.isfinite(timestamp)
+
+
+def _guarded(method: Callable[..., T], *arguments: Any) -> T:
+    """Whatever a stranger's request makes the author's code raise is a refusal, not a 500."""
+    try:
+        return method(*arguments)
+    except Refusal:
+        raise
+    except Exception as error:
+        # `mac` is the only one that is given a secret, which its error might quote.
+        said = "" if method.__name__ == "mac" else f": {str(error)[:200]!a}"
+        cause = f"the scheme's {method.__name__} raised {type(error).__name__}{said}"
+    raise Refusal("missing_auth", "The credentials are missing or malformed.", cause=cause)

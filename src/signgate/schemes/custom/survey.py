@@ -1,0 +1,103 @@
+"""Learns what a format in Python carries and signs, by signing samples and altering them.
+
+So its author declares nothing that could be declared wrongly.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from signgate.errors import ConfigurationError
+from signgate.schemes.bodies import FORM, decode_pairs
+from signgate.schemes.custom.interface import Credentials, Message, Methods
+from signgate.schemes.message import HASHES, Request
+
+_HOST = "example.test"
+_SENT = Credentials(signature=b"", key_id="key1", timestamp=1.7e9, nonce="1001", message_id="m1")
+_OTHER = {"timestamp": 1.7e9 + 1000, "nonce": "1002", "message_id": "m2"}
+_BODIES = {FORM: b"note=sample", b"application/json": b'{"note": "sample"}'}
+
+
+class Survey(NamedTuple):
+    carried: frozenset[str]
+    signed: frozenset[str]
+    """Of the fields, and of method, host, path, query and body."""
+    headers: dict[bytes, bytes]
+    """Those that signing adds, with a sample of each value."""
+    parameters: frozenset[bytes]
+    """The names that signing adds to the query."""
+    writes_body: bool
+
+
+def survey(scheme: Methods) -> Survey:
+    """A format may refuse one kind of body, but not both."""
+    found, failures = [], []
+    for content_type, body in _BODIES.items():
+        lines = [(b"host", _HOST.encode()), (b"content-type", content_type)]
+        sample = Request("POST", b"/sample", b"q=sample", lines, body=body)
+        try:
+            found.append(_survey_one(scheme, sample))
+        except ConfigurationError:
+            raise
+        except Exception as error:
+            failures.append(error)
+    if not found:
+        hint = "" if scheme.parses_body else " If read needs the body, pass parses_body=True."
+        raise ConfigurationError(
+            f"{scheme.name}: cannot sign a sample request and read it back: {failures[0]!r}.{hint}"
+        ) from failures[0]
+    result = found[0]._replace(signed=frozenset.intersection(*(one.signed for one in found)))
+    needed = ["timestamp", *{"nonce"} & result.carried, "method", "path", "query", "body"]
+    missing = [name for name in needed if name not in result.signed]
+    if not_meant := [name for name in missing if name not in scheme.unsigned]:
+        raise ConfigurationError(
+            f"{scheme.name}: signed_bytes leaves out {', '.join(not_meant)}, which anyone could "
+            f"then change. If that is on purpose, pass unsigned={missing}"
+        )
+    return result
+
+
+def _survey_one(scheme: Methods, sample: Request) -> Survey:
+    def signature(message: Message) -> bytes:
+        signed = scheme.signed_bytes(message)
+        if scheme.algorithm not in HASHES:
+            return HASHES["sha256"](signed).digest()
+        return scheme.mac(b"secret", signed, message)
+
+    plain = Message(sample, _HOST)
+    expected = signature(scheme.write(plain, _SENT))
+    sent = scheme.write(plain, replace(_SENT, signature=expected))._request
+    read = scheme.read(Message(sent if scheme.parses_body else sent.but(body=b""), _HOST))
+    carried = {name for name in ("key_id", *_OTHER) if getattr(read, name)}
+    wrong = [name for name in sorted(carried) if getattr(read, name) != getattr(_SENT, name)]
+    if wrong or read.signature != expected:
+        raise ConfigurationError(
+            f"{scheme.name}: read does not give back the {(wrong or ['signature'])[0]} that "
+            "write was given"
+        )
+    if signature(Message(sent, _HOST)) != expected:
+        raise ConfigurationError(f"{scheme.name}: signed_bytes must leave out the signature itself")
+
+    altered = {
+        name: scheme.write(plain, replace(_SENT, **{name: _OTHER[name]}))  # type: ignore[arg-type]
+        for name in carried & _OTHER.keys()
+    }
+    altered["method"] = Message(sent.but(method="PUT"), _HOST)
+    altered["host"] = Message(sent.with_headers({"Host": "other.test"}), "other.test")
+    for part in ("path", "query", "body"):
+        changed = getattr(sent, part).replace(b"sample", b"simple")
+        altered[part] = Message(sent.but(**{part: changed}), _HOST)
+    return Survey(
+        frozenset(carried),
+        frozenset(name for name, one in altered.items() if _breaks(signature, one, expected)),
+        {name: value for name, value in sent.header_lines if name not in sample.headers},
+        frozenset(name for name, _ in decode_pairs(sent.query, "query")) - {b"q"},
+        sent.body != sample.body,
+    )
+
+
+def _breaks(signature: Callable[[Message], bytes], altered: Message, expected: bytes) -> bool:
+    try:
+        return signature(altered) != expected
+    except Exception:  # Such as a hash that no longer matches the body.
+        return True

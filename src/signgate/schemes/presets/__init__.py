@@ -1,0 +1,84 @@
+"""The built-in schemes: the TOML files in this folder, each read only when it is named."""
+
+import tomllib
+from functools import cache
+from importlib.resources import files
+from typing import Any, Literal, get_args, overload
+
+from signgate.errors import unknown_choice
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.cavage import Cavage
+from signgate.schemes.definition import Scheme
+from signgate.schemes.rfc9421 import Rfc9421
+from signgate.schemes.sigv4 import AwsSigV4
+from signgate.schemes.tables import from_table
+
+_RecipeName = Literal[
+    "fulkruma",
+    "ripllo",
+    "plugipay",
+    "fwallet",
+    "vaults",
+    "fluxa",
+    "standard-webhooks",
+    "stripe",
+    "fulkruma-webhooks",
+    "ripllo-webhooks",
+    "plugipay-webhooks",
+    "adyen-header",
+    "adyen-standard",
+    "discord",
+    "github",
+    "hubspot",
+    "line",
+    "linear",
+    "mailgun",
+    "meta",
+    "paddle",
+    "paystack",
+    "razorpay",
+    "sendgrid",
+    "shopify",
+    "slack",
+    "square",
+    "svix",
+    "twilio",
+    "twitch",
+    "typeform",
+    "xero",
+    "zoom",
+]
+_CavageName = Literal["draft-cavage", "kong", "apisix"]
+PRESET_NAMES: tuple[str, ...] = (
+    *get_args(_RecipeName),
+    "rfc9421",
+    "aws-sigv4",
+    *get_args(_CavageName),
+)
+
+
+@overload
+def preset(name: Literal["rfc9421"]) -> Rfc9421: ...
+@overload
+def preset(name: Literal["aws-sigv4"]) -> AwsSigV4: ...
+@overload
+def preset(name: _CavageName) -> Cavage: ...
+@overload
+def preset(name: _RecipeName) -> Scheme: ...
+@overload
+def preset(name: str) -> Scheme | Rfc9421 | AwsSigV4 | Cavage: ...
+def preset(name: str) -> Any:
+    """A built-in scheme, to pass on as it is or to change with `replace`."""
+    return _built(name)
+
+
+def preset_text(name: str) -> str:
+    """Its TOML file, whose first line is a comment that says what it is for."""
+    if name not in PRESET_NAMES:
+        raise unknown_choice("scheme", name, PRESET_NAMES)
+    return (files(__name__) / f"{name}.toml").read_text(encoding="utf-8")
+
+
+@cache
+def _built(name: str) -> BaseScheme:
+    return from_table(tomllib.loads(preset_text(name)), _built)

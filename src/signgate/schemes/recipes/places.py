@@ -1,0 +1,143 @@
+"""Finds a recipe's credentials and signed values in the query, a form or a JSON body."""
+
+import json
+from collections.abc import Container, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from signgate.schemes import bodies
+from signgate.schemes.bodies import FORM, MULTIPART, Pair, unreadable
+from signgate.schemes.message import Request
+from signgate.schemes.recipes.layout import REQUIRED, Layout
+from signgate.schemes.templates import Template
+
+MAX_ITEMS = 100
+
+
+class Content(NamedTuple):
+    """What a request holds, as far as the recipe reads it."""
+
+    query: Sequence[Pair]
+    form: Sequence[Pair] | None
+    """None if the body is not a form."""
+    items: Sequence[Any]
+    """The JSON document alone, or the items of it that are each signed."""
+
+
+class Places:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._reads_query, self._reads_form = layout.reads_query, layout.reads_form
+        self._reads_json = layout.reads_json
+        self._templates = [*layout.query, *layout.form, *layout.json]
+        self._named = {kind: layout.named(kind) for kind in ("query", "form", "json")}
+        self._signature_names = {
+            place: {one.wire_name for one in templates if "signature" in one.fields}
+            for place, templates in (("query", layout.query), ("form", layout.form))
+        }
+        # Where pairs cover a form, a hash is sent only with a body of another kind.
+        self.hash_is_optional = "form" in layout.pair_sources and "body_hash" not in layout.parts
+        self._required = REQUIRED - {"body_hash"} if self.hash_is_optional else REQUIRED
+        signs_form_values = self._named["form"] or "form" in layout.pair_sources
+        self._takes_multipart = bool(layout.form) and not signs_form_values
+
+    def content(self, request: Request) -> Content:
+        query = bodies.decode_pairs(request.query, "query") if self._reads_query else []
+        kind, form = bodies.media_type(request), None
+        if self._reads_form and kind == FORM:
+            form = bodies.decode_pairs(request.body, "form")
+        elif self._takes_multipart and kind == MULTIPART:
+            form = bodies.multipart_pairs(request)
+        if form is not None or not self._reads_json:
+            return Content(query, form, [None])
+        if kind in (FORM, MULTIPART):
+            # A body can be valid as both, and the app would read the form.
+            raise unreadable("The body must be JSON, but its Content-Type is that of a form.")
+        return Content(query, None, self._items(bodies.read_json(request.body or b"{}")))
+
+    def _items(self, document: Any) -> Sequence[Any]:
+        path = self._layout.scheme.json_items
+        items = bodies.json_at(document, path) if path else [document]
+        if not isinstance(items, list) or not 0 < len(items) <= MAX_ITEMS:
+            raise unreadable(f"The JSON field {path} must be a list of 1 to {MAX_ITEMS} items.")
+        return items
+
+    def credentials(self, content: Content, item: Any) -> dict[str, bytes]:
+        found: dict[str, bytes] = {}
+        for template in self._templates:
+            if value := self.value(template, content, item):
+                if not found.keys().isdisjoint(template.fields):
+                    raise unreadable(f"The {template.what} is sent in another place too.")
+                found.update(template.read(value))
+        for template in self._templates:
+            if template.fields[0] in self._required and template.fields[0] not in found:
+                raise self._place_for(template.fields[0], content.form is not None).missing()
+        return found
+
+    def value(self, template: Template, content: Content, item: Any) -> bytes | None:
+        if template.place == "json_fields":
+            return bodies.json_text(item, template.name)
+        pairs = content.query if template.place == "query_parameters" else content.form or ()
+        value = bodies.only_value(pairs, template.wire_name, template.what)
+        if value == b"" and template.fields[0] in self._required:
+            raise template.missing()  # Or the app might read this one, and we another place's.
+        return value
+
+    def signed_values(self, content: Content, item: Any) -> dict[str, bytes]:
+        """The parts like `json:amount.value`. An absent value is empty."""
+        values = {part: bodies.json_text(item, path) for part, path in self._named["json"].items()}
+        for kind, pairs in (("query", content.query), ("form", content.form or ())):
+            for part, name in self._named[kind].items():
+                values[part] = bodies.only_value(pairs, name.encode(), f"parameter {name}")
+        return {part: value or b"" for part, value in values.items()}
+
+    def signed_pairs(self, content: Content, body_is_hashed: bool) -> list[Pair]:
+        sources = {"query": content.query, "form": () if body_is_hashed else content.form or ()}
+        return [
+            pair
+            for place in self._layout.pair_sources
+            for pair in sources[place]
+            if pair[0] not in self._signature_names[place]
+        ]
+
+    def body_without_signature(self, request: Request) -> bytes:
+        names = self._signature_names["form"]
+        if names and bodies.media_type(request) == FORM:
+            return bodies.without_pairs(request.body, names)
+        return request.body
+
+    def _place_for(self, field: str, is_form: bool) -> Template:
+        """Of the places that may hold a field, the one that suits the request."""
+        order = ["json_fields", "query_parameters"]
+        order.insert(0 if is_form else 2, "form_fields")
+        return min(self._layout.carriers[field], key=lambda one: order.index(one.place))
+
+    def write(
+        self, request: Request, names: Container[str], values: Sequence[Mapping[str, bytes]]
+    ) -> Request:
+        """The request with these fields put in their places. `values` are those of each item."""
+        is_form = bodies.media_type(request) in (FORM, MULTIPART)
+        for template in self._templates:
+            field = "signature" if "signature" in template.fields else template.fields[0]
+            if field not in names or template is not self._place_for(field, is_form):
+                continue
+            name, text = template.wire_name, template.write(values[0]).encode()
+            if template.place == "query_parameters":
+                request = request.but(query=bodies.with_pair(request.query, name, text))
+            elif template.place == "json_fields":
+                request = request.but(body=self._written_json(request.body, template, values))
+            elif bodies.media_type(request) == FORM:
+                request = request.but(body=bodies.with_pair(request.body, name, text))
+            else:
+                raise unreadable(f"The {template.what} needs the Content-Type {FORM.decode()}.")
+        return request
+
+    def _written_json(
+        self, body: bytes, template: Template, values: Sequence[Mapping[str, bytes]]
+    ) -> bytes:
+        document = bodies.read_json(body or b"{}", numbers_as_text=False)
+        for item, fields in zip(self._items(document), values, strict=False):
+            text = template.write(fields)
+            was_text = isinstance(bodies.json_at(item, template.name), str)
+            is_number = template.fields == ["timestamp"] and text.isdigit() and not was_text
+            bodies.put_json(item, template.name, int(text) if is_number else text)
+        return json.dumps(document, separators=(",", ":")).encode()

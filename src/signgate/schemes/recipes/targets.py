@@ -1,0 +1,75 @@
+"""The parts of a signed string that come from the method, the host, the path and the query."""
+
+import re
+from collections.abc import Iterator
+from urllib.parse import unquote_to_bytes
+
+from signgate.errors import Refusal
+from signgate.schemes.bodies import without_pairs
+from signgate.schemes.message import Request
+from signgate.schemes.recipes.layout import HOST_PARTS, Layout
+from signgate.schemes.recipes.queries import QUERY_RULES
+from signgate.schemes.wire import BODY_MARK
+
+
+class Target:
+    def __init__(self, layout: Layout) -> None:
+        scheme = layout.scheme
+        self.signs_host = not HOST_PARTS.isdisjoint(layout.parts)
+        self._rule = QUERY_RULES[scheme.query]
+        self._signature_names = {one.wire_name for one in layout.query if "signature" in one.fields}
+        self._lower_case = scheme.method_case == "lower"
+        self._port_optional = scheme.port_optional
+        self._signs_mark = scheme.query == "as_sent" and bool(
+            {"path_and_query", "url"}.intersection(layout.parts)
+        )
+        self._escapes: re.Pattern[bytes] | None = None
+        if scheme.decode_target:
+            chosen = "" if scheme.decode_target is True else scheme.decode_target
+            codes = "|".join(f"{ord(one):02x}" for one in chosen) or "[0-9a-f]{2}"
+            self._escapes = re.compile(f"%(?:{codes})".encode(), re.IGNORECASE)
+
+    def fill(self, values: dict[str, bytes], request: Request, query: bytes | None = None) -> None:
+        """`query` is one of `marked_queries`, by default the usual one."""
+        if query is None:
+            query = request.query
+            if query and self._signature_names:
+                query = without_pairs(query, self._signature_names)
+            if query := query and next(iter(self._rule(query))):
+                query = b"?" + query
+        path, method = request.path, request.method.encode()
+        if self._escapes:
+            path, query = self._decoded(self._escapes, path), self._decoded(self._escapes, query)
+        values["method"] = method.lower() if self._lower_case else method
+        values["path"] = path
+        values["query"] = query[1:]
+        values["path_and_query"] = path + query
+        if self.signs_host:
+            values["url_without_query"] = b"https://" + values["host"] + path
+            values["url"] = values["url_without_query"] + query
+
+    def marked_queries(self, query: bytes) -> Iterator[bytes]:
+        """Each spelling that a client may have signed, with its `?` if it has one."""
+        if self._signature_names:
+            query = without_pairs(query, self._signature_names)
+        for spelling in self._rule(query) if query else (b"",):
+            yield spelling and b"?" + spelling
+        if not query and self._signs_mark:
+            yield b"?"  # ASGI cannot tell `/a?` from `/a`.
+
+    def hosts(self, host: bytes) -> list[bytes]:
+        """Each spelling that a client may have signed."""
+        if not self.signs_host:
+            return [host]
+        name = re.sub(rb":\d+\Z", b"", host)
+        if name == host:
+            return [host, host + b":443"]
+        return [host, name] if self._port_optional else [host]
+
+    @staticmethod
+    def _decoded(escapes: re.Pattern[bytes], text: bytes) -> bytes:
+        decoded = escapes.sub(lambda found: unquote_to_bytes(found[0]), text)
+        if BODY_MARK in decoded or b"\n" in decoded:
+            # It could pass for the start of the next part.
+            raise Refusal("malformed_request", "The path or query holds an escaped newline or NUL.")
+        return decoded
