@@ -102,7 +102,7 @@ def test_importing_and_constructing_load_little_and_create_nothing():
 
 def findings(cli, **variables):
     result = cli("doctor", "--json", **variables)
-    found = {one["subject"]: (one["level"], one["message"]) for one in json.loads(result.output)}
+    found = {one["subject"]: (one["level"], one["message"]) for one in json.loads(result.stdout)}
     assert result.exit_code == any(level == "error" for level, _ in found.values())
     return found
 

@@ -1,13 +1,16 @@
 """`signgate.testing`, and OpenAPI."""
 
+import asyncio
+from contextlib import asynccontextmanager
+
 import pytest
-from fastapi import APIRouter, Depends, FastAPI, WebSocket
+from fastapi import APIRouter, Depends, FastAPI, Request, WebSocket
 from starlette.testclient import TestClient
 
-from signgate import SignatureMiddleware, preset
+from signgate import ConfigurationError, SignatureMiddleware, preset
 from signgate.fastapi import Auth, document_security, get_auth, require_scopes, require_signature
 from signgate.schemes.presets import PRESET_NAMES
-from signgate.testing import Clock, make_context, make_key, signing_client
+from signgate.testing import Clock, async_signing_client, make_context, make_key, signing_client
 from tests.conftest import MASTER_KEY
 from tests.support.servers import ROOT
 
@@ -135,3 +138,46 @@ def test_a_signing_client_finds_the_middleware_of_a_mounted_app():
     outer.mount("/api", make_app(scheme="fluxa"))
     with signing_client(outer, scopes=["write"]) as client:
         assert client.post("/api/v1/pay/1").json() == "acc_test"
+
+
+async def test_the_async_client_runs_the_app_on_the_tests_own_loop():
+    @asynccontextmanager
+    async def lifespan(app):
+        yield {"loop": asyncio.get_running_loop()}
+        events.append("shutdown")
+
+    events, app = [], FastAPI(lifespan=lifespan)
+    app.add_middleware(
+        SignatureMiddleware,
+        scheme="rfc9421",
+        authorities=["api.test"],
+        store_url="redis://127.0.0.1:1",
+    )
+
+    @app.post("/pay")
+    async def pay(request: Request, auth: Auth):
+        events.append(request.state.loop)
+        return auth.scopes
+
+    async with async_signing_client(app, scopes=["pay"]) as client:
+        assert (await client.post("/pay", json={})).json() == ["pay"]
+        assert (await client.post("/pay", auth=None)).status_code == 401
+    assert events == [asyncio.get_running_loop(), "shutdown"]
+
+
+async def test_the_async_client_may_repeat_itself_but_not_replay():
+    app = FastAPI()
+    app.post("/pay")(lambda: "paid")
+    async with async_signing_client(
+        SignatureMiddleware(app, scheme="fluxa"), clock=Clock()
+    ) as client:
+        answers = [await client.post("/pay") for _ in range(2)]
+        answers.append(await client.send(answers[0].request, auth=None))
+    assert [one.status_code for one in answers] == [200, 200, 401]
+
+
+async def test_the_async_client_names_a_wrong_option():
+    app = FastAPI()
+    app.add_middleware(SignatureMiddleware, scheme="riplo")
+    with pytest.raises(ConfigurationError, match="ripllo"):
+        await async_signing_client(app).__aenter__()

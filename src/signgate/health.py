@@ -6,7 +6,7 @@ from typing import Any
 
 from signgate.errors import MasterKeyError, StoreUnavailableError
 from signgate.gate.checks import Gate
-from signgate.gate.exchange import SCOPE_KEY
+from signgate.gate.visit import SCOPE_KEY
 from signgate.middleware import SignatureMiddleware
 from signgate.stores.interface import KeyQuery
 

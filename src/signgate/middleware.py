@@ -1,118 +1,111 @@
 """ASGI in and out."""
 
 import asyncio
-from contextlib import suppress
 from functools import cached_property
 from typing import Unpack
 
+from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from signgate.asgi.body import ClientGone, ReceivedBody
-from signgate.asgi.lifespan import run_lifespan
-from signgate.asgi.paths import declared_root, is_unambiguous, route_path, signed_request
-from signgate.asgi.preflight import find_cors, is_preflight
+from signgate.asgi.app_routes import visible_routes
+from signgate.asgi.body import ReceivedBody
+from signgate.asgi.cors import find_cors, is_preflight, send_through
+from signgate.asgi.lifespan import fail_start_up, is_built_while_serving, run_lifespan
+from signgate.asgi.reading import Arrival, Reader
 from signgate.asgi.responses import Responder
-from signgate.errors import (
-    ConfigurationError,
-    MasterKeyError,
-    Refusal,
-    SigngateError,
-    StoreUnavailableError,
-)
+from signgate.errors import ConfigurationError, Refusal
 from signgate.gate.checks import Gate
-from signgate.gate.exchange import SCOPE_KEY, Exchange
-from signgate.helpers.routes import Routes
-from signgate.idempotency.claims import unpack_response
-from signgate.idempotency.recorder import Recorder
+from signgate.gate.rules import Demand, Rule
+from signgate.gate.start_up import route_warnings, settings_warnings
+from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
+from signgate.helpers.concealing import concealing, stripped
+from signgate.idempotency.recorder import DeliveryRecorder, Recorder
+from signgate.idempotency.stored_responses import unpack_response
 from signgate.logs.audit import logger
 from signgate.settings import Options, settings_from
 
+_NONE, _SIGNATURE = Demand.NONE, Demand.SIGNATURE  # An enum member is slow to look up.
+
 
 class SignatureMiddleware:
-    """Verifies every request, but those to exempt routes, before the app sees it.
+    """Verifies requests before the app sees them: all but `exempt` ones, or those in `protect`.
 
     The options are described in docs/settings.md.
     """
 
+    _mistake: str | None = None
+
+    @concealing
     def __init__(self, app: ASGIApp, **options: Unpack[Options]) -> None:
+        self.app = app
         try:
             settings = settings_from(options, Options.__annotations__)
-            self._gate = Gate(settings, options)
+            self._gate = gate = Gate(settings, options)
+            warnings = [*settings_warnings(settings, gate.schemes)]
         except ConfigurationError as error:
-            # Starlette builds its middleware in the lifespan call, whose errors uvicorn hides.
-            with suppress(RuntimeError):
-                asyncio.get_running_loop()
-                logger.critical("No request can be served: %s", error)
-            raise
-        self.app = app
-        self._app_root = declared_root(app)
-        self._routes_schemes = bool(settings.scheme_routes)
-        self._exempt = Routes("exempt", settings.exempt)
-        self._allow_preflight = settings.allow_preflight
-        self._path_prefix = settings.path_prefix
+            if not is_built_while_serving():
+                raise
+            self._mistake = str(error)
+            return
+        self._reader = Reader(app, settings.path_prefix)
+        self._enforces = settings.enforce
+        self._has_seen_routes = False
+        for warning in warnings + gate.backend.start_up_problems():
+            logger.warning("%s", warning)
+        self._review_routes()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._mistake is not None or scope["type"] == "lifespan":
+            return await self._start_or_stop(scope, receive, send)
         gate = self._gate
-        if scope["type"] == "lifespan":
-            await run_lifespan(self.app, scope, receive, send, gate.aclose)
-            return
-        # Neither GET /x nor any other method's pattern matches a WebSocket.
-        method = scope["method"] if scope["type"] == "http" else "WEBSOCKET"
-        if method == "OPTIONS" and is_preflight(scope) and self._preflight_app:
-            await self._preflight_app(scope, receive, send)
-            return
-        if self._app_root:
-            scope["root_path"] = self._app_root
-        route = route_path(scope)
-        schemes = gate.schemes.for_route(method, route)
-        exchange = Exchange(gate, scope, route, schemes[0])
-        responder = Responder(exchange, send)
-        if self._exempt.match(method, route) and is_unambiguous(scope, route):
-            outer = scope.setdefault(SCOPE_KEY, exchange)
-            exchange.response_headers.clear()
-            try:
-                await self.app(scope, receive, responder.from_app if outer is exchange else send)
-            finally:
-                del exchange.scope
-            return
+        rule = gate.rules.at(self._reader.place(scope))
+        if rule.demand is _NONE:
+            scope.setdefault(SCOPE_KEY, Visit(gate, rule))
+            return await self.app(scope, receive, send)
+        request = self._reader.request(scope)
+        if request.method == "OPTIONS" and is_preflight(request) and self._preflight_app:
+            return await self._preflight_app(scope, receive, send)
+        if rule.demand is not _SIGNATURE and not _is_attempted(rule, request):
+            return await self._pass_unchecked(Visit(gate, rule), scope, receive, send)
 
-        scope[SCOPE_KEY] = exchange
-        exchange.request = signed_request(scope, self._path_prefix)
-        exchange.body = body = ReceivedBody(receive)
-        if scope["type"] == "http":
-            receive = body.receive
+        body, responder = ReceivedBody(receive), None
         try:
-            gate.requests_inside += 1
-            try:
-                if self._routes_schemes:
-                    gate.schemes.check_agreement(method, exchange.route_readings(), schemes)
-                context = await gate.check(exchange, schemes)
-            except ClientGone:
+            decision = await gate.check(request, body, rule)
+            visit = scope[SCOPE_KEY] = Visit(gate, rule, decision)
+            ruling = decision.ruling
+            ours = ((b"x-request-id", decision.request_id.encode()), *ruling.headers)
+            responder = Responder(
+                send, ours if self._enforces else (), None if ruling.claim else visit
+            )
+            if not request.is_socket:
+                receive = body.receive
+
+            if not self._enforces:
+                if visit.caller:  # The app's own check is still in charge: what it has set stays.
+                    scope.setdefault("auth", visit.caller)
+                    scope.setdefault("user", visit.caller)
+                await self.app(scope, receive, responder.send)
+            elif decision.refusal:
+                response = visit.response_to(decision.refusal)
+                await responder.refuse(response, scope, request, body, gate.settings.body_timeout)
+            elif not decision.is_accepted:
                 await responder.bid_farewell()
-                return
-            except (Refusal, StoreUnavailableError, MasterKeyError) as error:
-                await _turn_away(exchange, responder, error)
-                return
-            finally:
-                gate.requests_inside -= 1
-            if exchange.recorded_response is not None:
-                await _answer_from_record(exchange, responder, exchange.recorded_response)
-                return
-            scope["auth"] = scope["user"] = context
-            if exchange.claim is None:
-                await self.app(scope, receive, responder.from_app)
+            elif ruling.record is not None:
+                await self._repeat(ruling.record, visit, scope, request, responder.send)
             else:
-                recorder = Recorder(exchange, exchange.claim, receive, responder.to_client)
-                responder.onward = recorder.send
-                await recorder.run(self.app, scope, responder.from_app)
+                scope["auth"] = scope["user"] = visit.caller
+                if claim := ruling.claim:
+                    kind = DeliveryRecorder if claim.takes_over else Recorder
+                    await kind(gate.claims, claim, scope, body, responder.send, visit).run(self.app)
+                else:
+                    await self.app(scope, receive, responder.send)
         except Exception:
-            exchange.status = exchange.status or 500
+            if responder:
+                responder.status = responder.status or 500
             raise
         finally:
-            gate.audit.report(exchange)
-            # Each would close a cycle, and the collector would cost more than the verification.
-            del exchange.scope, exchange.body
-            responder.onward = None
+            if responder:
+                gate.reporter.report(request, decision, visit.refusal, responder.status)
             if body.spill is not None:
                 await asyncio.shield(asyncio.to_thread(body.spill.close))
 
@@ -120,22 +113,54 @@ class SignatureMiddleware:
         """Flush the request log and close connections. Lifespan shutdown does this by itself."""
         await self._gate.aclose()
 
+    async def _start_or_stop(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._mistake is None:
+            self._review_routes()
+            return await run_lifespan(self.app, scope, receive, send, self.aclose)
+        if scope["type"] == "lifespan":
+            await fail_start_up(receive, send, f"signgate cannot start: {self._mistake}")
+        raise ConfigurationError(self._mistake)
+
+    def _review_routes(self) -> None:
+        rules = self._gate.rules
+        if rules.protecting and not self._has_seen_routes and (routes := visible_routes(self.app)):
+            self._has_seen_routes = True
+            for warning in route_warnings(rules, routes):
+                logger.warning("%s", warning)
+
+    async def _pass_unchecked(
+        self, visit: Visit, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        outer = visit_of(scope)
+        if outer is None or outer.decision is None:
+            scope[SCOPE_KEY] = visit
+            send = Responder(send, (), visit).send
+        if visit.rule.demand is Demand.OPTIONAL:
+            scope.setdefault("auth", None)
+        await self.app(scope, receive, send)
+
+    async def _repeat(
+        self, record: bytes, visit: Visit, scope: Scope, request: Arrival, send: Send
+    ) -> None:
+        try:
+            response = unpack_response(record, request.headers.get(b"accept-encoding", b""))
+        except Refusal as refusal:
+            response = visit.response_to(stripped(refusal))
+        if self._cors:
+            await send_through(self._cors, response, scope, send)
+        else:
+            await response.send_to(send)
+
+    @cached_property
+    def _cors(self) -> CORSMiddleware | None:
+        return find_cors(self.app)
+
     @cached_property
     def _preflight_app(self) -> ASGIApp | None:
-        return self.app if self._allow_preflight else find_cors(self.app)
+        passes = self._gate.settings.allow_preflight or (self._cors and not self._enforces)
+        return self.app if passes else self._cors
 
 
-async def _turn_away(exchange: Exchange, responder: Responder, error: SigngateError) -> None:
-    refusal = error if isinstance(error, Refusal) else exchange.gate.audit.outage(error)
-    refusal.__traceback__ = refusal.__context__ = None  # Their frames hold the exchange.
-    exchange.refusal = refusal
-    await responder.refuse(refusal)
-
-
-async def _answer_from_record(exchange: Exchange, responder: Responder, record: bytes) -> None:
-    try:
-        status, headers, body = unpack_response(record)
-    except Refusal as refusal:
-        await _turn_away(exchange, responder, refusal)
-    else:
-        await responder.respond(status, [*headers, (b"idempotent-replayed", b"true")], body)
+def _is_attempted(rule: Rule, request: Arrival) -> bool:
+    is_optional = rule.demand is Demand.OPTIONAL
+    return is_optional and any(scheme.wire.is_attempted(request) for scheme in rule.schemes)

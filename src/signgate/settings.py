@@ -1,33 +1,27 @@
 """Options, from keywords, the environment, a `.env` file or a secrets folder."""
 
-import difflib
 import json
-import os
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Annotated, Any, Literal, TypedDict
 
-from dotenv import dotenv_values
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from signgate.errors import ConfigurationError, unknown_choice
-from signgate.helpers.network import parse_networks
+from signgate.helpers import variables
+from signgate.helpers.concealing import concealing
+from signgate.helpers.network import Proxies
 from signgate.helpers.rates import parse_rate
-from signgate.helpers.routes import Routes
-from signgate.helpers.textfiles import decode_text, detect_encoding
+from signgate.helpers.routes import Pattern
 from signgate.keys.key import Key, KeySource
 from signgate.keys.sealing import decode_master_key
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.schemes.policy import Replay, Window
-from signgate.schemes.presets import PRESET_NAMES, preset
 
 AccountResolver = Callable[[Key, str], Awaitable[str | None] | str | None]
 
-_PREFIX = "SIGNGATE_"
-_OTHER_VARIABLES = ("secrets_dir", "key_id", "secret")
 _YEAR = 366 * 86400
 
 
@@ -50,6 +44,9 @@ class Options(StoreOptions, total=False):
 
     scheme: SchemeLike | Sequence[SchemeLike]
     scheme_routes: Mapping[str, SchemeLike | Sequence[SchemeLike]]
+    protect: Sequence[str] | Mapping[str, SchemeLike | Sequence[SchemeLike]]
+    optional: Sequence[str]
+    enforce: bool
     authorities: Sequence[str]
     keys: Iterable[Key] | KeySource
     environment: Literal["live", "test"]
@@ -94,6 +91,18 @@ def _as_routes(value: Any) -> Any:
     return {route.strip(): names.replace("|", ",") for route, _, names in pairs}
 
 
+def _as_protected(value: Any) -> Any:
+    """A route with no schemes of its own is under the setting `scheme`."""
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        return json.loads(value)
+    if value is None or isinstance(value, Mapping):
+        return value
+    routes: dict[Any, Any] = {}
+    for item in map(str, _as_list(value)):
+        routes |= _as_routes(item) if "=" in item else {item: ()}
+    return routes
+
+
 Strings = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_as_list)]
 Schemes = Annotated[tuple[Any, ...], NoDecode, BeforeValidator(_as_list)]
 Seconds = Annotated[float, Field(ge=0.01, le=_YEAR)]
@@ -103,7 +112,7 @@ class Settings(BaseSettings):
     """Each plain option, read from `SIGNGATE_<NAME>`. A keyword wins. See docs/settings.md."""
 
     model_config = SettingsConfigDict(
-        env_prefix=_PREFIX,
+        env_prefix=variables.PREFIX,
         env_ignore_empty=True,
         extra="ignore",
         frozen=True,
@@ -112,6 +121,9 @@ class Settings(BaseSettings):
 
     scheme: Schemes = ()
     scheme_routes: Annotated[dict[str, Schemes], NoDecode, BeforeValidator(_as_routes)] = {}
+    protect: Annotated[dict[str, Schemes] | None, NoDecode, BeforeValidator(_as_protected)] = None
+    optional: Strings = ()
+    enforce: bool = True
     authorities: Strings = ()
     store_url: SecretStr = SecretStr("sqlite:///.signgate/signgate.db")
     master_key: Annotated[tuple[SecretStr, ...], NoDecode, BeforeValidator(_as_list)] = ()
@@ -141,12 +153,13 @@ class Settings(BaseSettings):
     request_log_entries: Annotated[int, Field(ge=1, le=10**9)] = 100_000
     request_log_days: Annotated[float, Field(ge=0.001, le=3660)] = 30
 
+    @concealing
     def __init__(self, **values: Any) -> None:
         for name in values:
             if name not in Settings.model_fields and not name.startswith("_"):
                 raise unknown_choice("the setting", name, Settings.model_fields)
         try:
-            super().__init__(**_sources(values), **values)
+            super().__init__(**variables.sources(values, Settings.model_fields), **values)
         except ValidationError as error:
             raise ConfigurationError("; ".join(map(_describe, error.errors()))) from None
 
@@ -158,9 +171,21 @@ class Settings(BaseSettings):
         return keys
 
     def model_post_init(self, context: Any, /) -> None:
-        for name in ("exempt", "unsigned_uploads", "require_idempotency_key"):
-            Routes(name, getattr(self, name))
-        parse_networks("trusted_proxies", self.trusted_proxies)
+        if self.protect == {}:
+            raise ConfigurationError(
+                "protect: is empty, so nothing would be verified. Name the routes to verify, or "
+                "leave it out to verify all of them"
+            )
+        for name in (
+            "protect",
+            "optional",
+            "exempt",
+            "unsigned_uploads",
+            "require_idempotency_key",
+        ):
+            for route in getattr(self, name) or ():
+                Pattern(name, route)
+        Proxies(self.trusted_proxies)
         if self.rate_limit is not None:
             parse_rate(self.rate_limit)
 
@@ -184,49 +209,21 @@ def settings_from(options: Mapping[str, Any], valid: Iterable[str]) -> Settings:
 
 
 def named_schemes(settings: Settings) -> list[BaseScheme]:
-    routed = [one for schemes in settings.scheme_routes.values() for one in schemes]
-    return [resolve_scheme(one) for one in (*settings.scheme, *routed)]
-
-
-def known_schemes(settings: Settings) -> dict[str, BaseScheme]:
-    """By name: the presets, and in their place or beside them those that the settings name."""
-    return {one.name: one for one in (*map(preset, PRESET_NAMES), *named_schemes(settings))}
+    routed = (*settings.scheme_routes.values(), *(settings.protect or {}).values())
+    return [resolve_scheme(one) for schemes in (settings.scheme, *routed) for one in schemes]
 
 
 def clock_from(options: Mapping[str, Any]) -> Callable[[], float]:
     return options.get("clock") or time.time
 
 
-def _sources(given: Mapping[str, Any]) -> dict[str, Any]:
-    sources: dict[str, Any] = {}
-    variables: dict[str, str | None] = {}
-    env_file = Path(".env")
-    if "_env_file" not in given and env_file.is_file():
-        try:
-            content = env_file.read_bytes()
-        except OSError as error:
-            raise ConfigurationError(f"cannot read .env: {error.strerror}") from None
-        decode_text(content, ".env")
-        sources.update(_env_file=env_file, _env_file_encoding=detect_encoding(content))
-        variables.update(dotenv_values(env_file, encoding=sources["_env_file_encoding"]))
-    variables.update(os.environ)
-    _refuse_misspellings(variables)
-    folder = variables.get(f"{_PREFIX}SECRETS_DIR")
-    if folder and not os.path.isdir(folder):
-        raise ConfigurationError(f"{_PREFIX}SECRETS_DIR: {folder} is not a folder")
-    if folder or os.access("/run/secrets", os.R_OK | os.X_OK):
-        sources["_secrets_dir"] = folder or "/run/secrets"
-    return {name: value for name, value in sources.items() if name not in given}
+def variable(name: str) -> str | None:
+    """`SIGNGATE_<NAME>` that is no setting, such as `secret`, from wherever settings are read."""
+    return variables.variable(name)
 
 
-def _refuse_misspellings(variables: Iterable[str]) -> None:
-    # Only near misses: Kubernetes, for one, invents SIGNGATE_PORT for a service of that name.
-    known = [*Settings.model_fields, *_OTHER_VARIABLES]
-    for variable in variables:
-        name = variable[len(_PREFIX) :].lower()
-        ours = variable.upper().startswith(_PREFIX)
-        if ours and name not in known and difflib.get_close_matches(name, known, 1, 0.8):
-            raise unknown_choice("the variable", variable, [_PREFIX + n.upper() for n in known])
+def stray_variables() -> list[str]:
+    return variables.stray_variables(Settings.model_fields)
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -2,17 +2,20 @@
 
 import secrets
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 from urllib.parse import urljoin
 
 from starlette import testclient
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp
 
+from signgate.asgi.lifespan import started
 from signgate.context import AuthContext
 from signgate.errors import ConfigurationError, unknown_choice
 from signgate.gate.checks import Gate
@@ -24,7 +27,14 @@ from signgate.settings import Options, settings_from
 from signgate.signer import Signer
 from signgate.stores.sqlite.store import SqliteStore
 
-__all__ = ["Clock", "SigningClient", "make_context", "make_key", "signing_client"]
+__all__ = [
+    "Clock",
+    "SigningClient",
+    "async_signing_client",
+    "make_context",
+    "make_key",
+    "signing_client",
+]
 
 
 class Clock:
@@ -92,8 +102,87 @@ def signing_client(
     Inside the block, each of the app's SignatureMiddleware uses an empty store in memory that
     holds one throw-away key. Every check still runs. `scheme` picks one of several.
     """
+    with _rigged(app, scopes, key, scheme, on_behalf_of, clock) as rig:
+        client_options.setdefault("base_url", rig.base_url)
+        with SigningClient(app, signer=rig.signer, **client_options) as client:
+            portal: Any = client.portal
+            portal.call(rig.add_key)
+            rig.signer.on_repeat = lambda: portal.call(rig.forget_spent_requests)
+            try:
+                yield client
+            finally:
+                rig.signer.on_repeat = lambda: None
+
+
+@asynccontextmanager
+async def async_signing_client(
+    app: ASGIApp,
+    *,
+    scopes: Sequence[str] = (),
+    key: Key | None = None,
+    scheme: SchemeLike | None = None,
+    on_behalf_of: str | None = None,
+    clock: Clock | None = None,
+    client: tuple[str, int] = ("testclient", 50000),
+    root_path: str = "",
+    raise_server_exceptions: bool = True,
+    **client_options: Any,
+) -> AsyncIterator[Any]:
+    """`signing_client` for async tests: an `AsyncClient` of httpx2, or else of httpx.
+
+    The app runs on the test's own event loop, between its start-up and its shutdown.
+    """
+    package = "httpx2" if find_spec("httpx2") else "httpx"
+    http = import_module(package)
+    repeats: list[None] = []
+
+    async def before_sending(_request: object) -> None:
+        if repeats:
+            repeats.clear()
+            await rig.forget_spent_requests()
+
+    with _rigged(app, scopes, key, scheme, on_behalf_of, clock) as rig:
+        async with started(app) as running:
+            await rig.add_key()
+            rig.signer.on_repeat = lambda: repeats.append(None)
+            transport = http.ASGITransport(running, raise_server_exceptions, root_path, client)
+            options = {"base_url": rig.base_url, "follow_redirects": True} | client_options
+            auth = getattr(rig.signer, f"{package}_auth")()
+            async with http.AsyncClient(transport=transport, auth=auth, **options) as session:
+                session.event_hooks["request"].append(before_sending)
+                yield session
+
+
+class _Rig(NamedTuple):
+    gates: list[Gate]
+    key: Key
+    signer: "_RepeatingSigner"
+    base_url: str
+
+    async def add_key(self) -> None:
+        for gate in self.gates:
+            await KeyManager._using(gate.backend, "test").add([self.key])
+
+    async def forget_spent_requests(self) -> None:
+        for gate in self.gates:
+            if isinstance(store := gate.backend.store, SqliteStore):
+                await store.forget_spent_requests()
+
+
+@contextmanager
+def _rigged(
+    app: ASGIApp,
+    scopes: Sequence[str],
+    key: Key | None,
+    scheme: SchemeLike | None,
+    on_behalf_of: str | None,
+    clock: Clock | None,
+) -> Iterator[_Rig]:
     if key is not None and key.mode != "hmac":
-        raise ConfigurationError("key: a bearer key cannot sign. Send its token with a TestClient")
+        raise ConfigurationError(
+            "key: a bearer key cannot sign, and nor can a public one. Send a token with a "
+            "TestClient, or give a SigningClient a Signer with the private key"
+        )
     with ExitStack() as stack:
         for layer in _layers(app):
             if getattr(layer, "middleware_stack", True) is None:
@@ -105,30 +194,21 @@ def signing_client(
         schemes = {n: one for gate in reversed(gates) for n, one in gate.schemes.by_name.items()}
         if scheme is not None and scheme not in schemes:
             scheme = resolve_scheme(scheme).name
-        name = str(scheme or (key and key.scheme) or gates[0].schemes.default[0].name)
+        name = str(scheme or (key and key.scheme) or gates[0].schemes.first.name)
         if name not in schemes:
             raise unknown_choice("scheme", name, schemes)
+        chosen = schemes[name].definition
         key = key or make_key(environment=gates[0].settings.environment)
         key = replace(key, scheme=name, scopes=[*key.scopes, *make_key(scopes=scopes).scopes])
         signer = _RepeatingSigner(
-            schemes[name],
+            chosen,
             key_id=key.id,
             secret=key.secret,
             on_behalf_of=on_behalf_of,
             clock=gates[0].clock,
         )
-        for authority in getattr(schemes[name], "authorities", ())[:1]:
-            client_options.setdefault("base_url", f"http://{authority}")
-        client = stack.enter_context(SigningClient(app, signer=signer, **client_options))
-        portal: Any = client.portal
-        for gate in gates:
-            portal.call(KeyManager._using(gate.backend, "test").add, [key])
-        stores = [gate.backend.store for gate in gates]
-        signer.on_repeat = lambda: [
-            portal.call(one.forget_spent_requests) for one in stores if isinstance(one, SqliteStore)
-        ]
-        stack.callback(stores.clear)
-        yield client
+        host = next(iter(getattr(chosen, "authorities", ())), "testserver")
+        yield _Rig(gates, key, signer, f"http://{host}")
 
 
 def _layers(app: object) -> Iterator[object]:
@@ -168,7 +248,10 @@ class _RepeatingSigner(Signer):
 @contextmanager
 def _built_without_a_store(app: Any) -> Iterator[None]:
     """Production's store may need a master key that the tests do not have."""
-    declared, in_memory = app.user_middleware, {"store_url": "memory://", "redis_client": None}
+    declared, in_memory = (
+        app.user_middleware,
+        {"store_url": "memory://", "redis_client": None, "redis_replicas": 0},
+    )
     app.user_middleware = [
         Middleware(one.cls, **{**one.kwargs, **in_memory})
         if one.cls is SignatureMiddleware
@@ -184,12 +267,15 @@ def _built_without_a_store(app: Any) -> Iterator[None]:
 
 @contextmanager
 def _in_memory(middleware: SignatureMiddleware, clock: Clock | None) -> Iterator[Gate]:
+    if middleware._mistake is not None:
+        raise ConfigurationError(middleware._mistake)
     real = middleware._gate
     options = {
         "settings": real.settings,
         "store_url": "memory://",
+        "redis_replicas": 0,
         "clock": clock or real.clock,
-        "resolve_account": real.options.get("resolve_account"),
+        "resolve_account": real.resolve_account,
     }
     middleware._gate = Gate(settings_from(options, Options.__annotations__), options)
     try:

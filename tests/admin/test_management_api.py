@@ -84,7 +84,7 @@ async def test_the_life_of_a_key(portal, cli):
     assert (await portal.call(admin, f"POST /api-keys/{key.id}/revoke")).json["status"] == "revoked"
     assert (await portal.call(admin, f"POST /api-keys/{key.id}/rotate")).code == "KEY_CONFLICT"
     trail = await asyncio.to_thread(cli, "logs", "--changes", f"--key={key.id}", "--json", **STORE)
-    assert [one["by"] for one in json.loads(trail.output)] == [f"key:{admin.id}"] * 4
+    assert [one["by"] for one in json.loads(trail.stdout)] == [f"key:{admin.id}"] * 4
 
 
 async def test_it_needs_the_scope_and_sees_one_account_and_environment(portal):

@@ -150,7 +150,7 @@ async def test_hints_are_opt_in_and_for_test_keys_only(setting, environment, hin
 
 
 async def test_hints_have_a_bounded_cost(monkeypatch):
-    monkeypatch.setattr("signgate.gate.proof.monotonic", lambda: 100)
+    monkeypatch.setattr("signgate.gate.hints.monotonic", lambda: 100)
     api = Guarded("fulkruma", keys=[replace(KEY, environment="test")], explain_test_keys=True)
     assert "Hint" not in (await api.send(client().but(body=bytes(20_000)))).message
     hinted = ["Hint" in (await api.send(client(secret="wrong"))).message for _ in range(30)]
@@ -159,7 +159,7 @@ async def test_hints_have_a_bounded_cost(monkeypatch):
 
 async def test_a_slow_hint_uses_up_the_allowance(monkeypatch):
     moments = itertools.count(100, 0.15)
-    monkeypatch.setattr("signgate.gate.proof.monotonic", lambda: next(moments))
+    monkeypatch.setattr("signgate.gate.hints.monotonic", lambda: next(moments))
     api = Guarded("fulkruma", keys=[replace(KEY, environment="test")], explain_test_keys=True)
     hinted = ["Hint" in (await api.send(client(secret="wrong"))).message for _ in range(3)]
     assert hinted == [True, False, False]

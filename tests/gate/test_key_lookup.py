@@ -174,7 +174,7 @@ async def test_random_key_ids_cannot_fill_the_cache_or_push_out_a_key(monkeypatc
     await api.call()
     for number in range(50):
         await api.call(key=Key(f"random{number}", "s"))
-    cache = api.app._gate._keys._cache
+    cache = api.app._gate.lookup._cache
     assert (len(cache.hits), len(cache.misses)) == (1, 10)
 
 

@@ -73,7 +73,7 @@ async def test_a_request_from_the_future_stays_spent_to_the_end_of_its_window():
 async def test_redis_keeps_the_record_past_the_window(own_redis):
     api = Guarded(store_url=own_redis.url)
     await api.call("POST", clock=lambda: NOW + 300)
-    longest = max(map(own_redis.client.pttl, own_redis.client.keys()))
+    longest = max(map(own_redis.client.pttl, own_redis.client.keys("*}:r*")))
     assert 615_000 < longest <= 630_000
 
 
@@ -137,3 +137,13 @@ async def test_a_request_whose_account_look_up_fails_is_spent():
     call = api.sign("POST", on_behalf_of="acc_1")
     assert (await api.send(call)).status == 503
     assert (await api.send(call.with_header("X-Ripllo-On-Behalf-Of", "acc_2"))).status == 401
+
+
+async def test_a_nonce_stays_used_for_a_window_however_slow_its_clock(monkeypatch):
+    monkeypatch.setattr("uuid.uuid4", lambda: "one-nonce")
+    api = Guarded("fwallet")
+    statuses = []
+    for wait in (0, 60, 240, 31):
+        api.clock.advance(wait)
+        statuses.append((await api.call(clock=lambda: api.clock() - 280)).status)
+    assert statuses == [200, 401, 401, 200]

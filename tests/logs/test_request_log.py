@@ -17,7 +17,7 @@ def logs(cli, store):
         result = await asyncio.to_thread(
             cli, "logs", "--json", *filters, request_log_days=3000, **store
         )
-        return json.loads(result.output)
+        return json.loads(result.stdout)
 
     return read
 
@@ -54,6 +54,7 @@ async def test_what_an_entry_holds(store, logs):
         "error_code": None,
         "client_address": "127.0.0.1",
         "enforced": True,
+        "reason": None,
     }
     assert [one["error_code"] for one in await logs("--unverified", "--key=partner")] == [
         "BAD_SIGNATURE"
@@ -78,7 +79,7 @@ async def test_a_flood_of_refusals_pushes_out_no_authenticated_entry(store, logs
 def test_it_is_flushed_when_the_loop_ends_and_text_stays_text(store, cli):
     api = Guarded(request_log=True, **store)
     asyncio.run(api.send(Call(target="/\x1b]0;pwned\x07\x9b\n")))
-    table = cli("logs", request_log_days=3000, **store).output
+    table = cli("logs", request_log_days=3000, **store).stdout
     assert "pwned" in table
     assert all(line.isprintable() for line in table.split("\n"))
     assert len(table.splitlines()) == 2

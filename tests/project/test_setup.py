@@ -84,7 +84,7 @@ def test_the_compose_files_commands_without_docker(tmp_path, cli):
                 key_id, secret = re.findall(r"^(?:id|secret) +(\S+)", created.output, re.M)
                 auth = Signer("ripllo", key_id=key_id, secret=secret).httpx_auth()
                 assert httpx.get(f"http://127.0.0.1:{port}/api/v1/me", auth=auth).status_code == 200
-                assert {line.split()[0] for line in cli("doctor", **store).output.splitlines()} == {
+                assert {line.split()[0] for line in cli("doctor", **store).stdout.splitlines()} == {
                     "ok"
                 }
             finally:

@@ -81,6 +81,10 @@ def listed_shop():
     return shop(keys=[KEY])
 
 
+def shop_for_one_address():
+    return shop(keys=[dataclasses.replace(KEY, allowed_ips=["192.0.2.7"])])
+
+
 def starlette():
     from starlette.applications import Starlette
     from starlette.responses import JSONResponse
@@ -108,8 +112,6 @@ urlpatterns = []
 
 
 def django():
-    from django.conf import settings
-    from django.core.asgi import get_asgi_application
     from django.http import JsonResponse
     from django.urls import path
 
@@ -117,5 +119,31 @@ def django():
         return JsonResponse([request.scope["auth"].account_id, request.body.decode()], safe=False)
 
     urlpatterns.append(path("echo", echo))
-    settings.configure(ROOT_URLCONF=__name__, ALLOWED_HOSTS=["*"], SECRET_KEY="tests")
-    return SignatureMiddleware(get_asgi_application(), keys=[KEY])
+    return SignatureMiddleware(_django_app(), keys=[KEY])
+
+
+def django_hooks():
+    from django.http import HttpResponse
+    from django.urls import path
+
+    def hook(request):
+        note(f"hook {request.method}")
+        return HttpResponse()
+
+    urlpatterns.append(path("webhooks/stripe", hook))
+    keys = [
+        dataclasses.replace(KEY, id="hook", scheme="stripe"),
+        dataclasses.replace(KEY, scheme="fluxa"),
+    ]
+    routes = {"POST /webhooks/stripe": "stripe"}
+    return SignatureMiddleware(
+        _django_app(FORCE_SCRIPT_NAME="/api"), scheme_routes=routes, keys=keys
+    )
+
+
+def _django_app(**options):
+    from django.conf import settings
+    from django.core.asgi import get_asgi_application
+
+    settings.configure(ROOT_URLCONF=__name__, ALLOWED_HOSTS=["*"], SECRET_KEY="tests", **options)
+    return get_asgi_application()

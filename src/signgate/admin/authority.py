@@ -5,12 +5,12 @@ from typing import Any
 
 from signgate.context import AuthContext
 from signgate.errors import Refusal
-from signgate.gate.exchange import Exchange
+from signgate.gate.visit import Visit
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.key_manager import KeyManager
 from signgate.keys.key import Key
-from signgate.schemes.base import wire_format
+from signgate.schemes.base import BaseScheme
 
 # What a new key takes from its maker, unless the request narrows it.
 _INHERITED = (
@@ -28,19 +28,21 @@ _INHERITED = (
 
 
 class Caller:
-    def __init__(self, exchange: Exchange, auth: AuthContext, key: Key) -> None:
-        self.exchange = exchange
+    def __init__(self, visit: Visit, scheme: BaseScheme, auth: AuthContext, key: Key) -> None:
+        self.visit = visit
+        self.gate = visit.gate
+        self.scheme = scheme
         self.auth = auth
         self.key = key
-        self.keys = KeyManager._using(exchange.gate.backend, f"key:{key.id}")
+        self.keys = KeyManager._using(visit.gate.backend, f"key:{key.id}")
 
     def inherited_fields(self) -> dict[str, Any]:
         fields = {name: getattr(self.key, name) for name in _INHERITED}
         return fields | {"account_id": self.auth.account_id}
 
     def can_see(self, key: Key) -> bool:
-        scheme = self.exchange.gate.schemes.by_name.get(key.scheme or "")
-        is_the_servers_webhook_key = scheme is not None and not wire_format(scheme).has_key_id
+        scheme = self.gate.schemes.by_name.get(key.scheme or "")
+        is_the_servers_webhook_key = scheme is not None and not scheme.wire.has_key_id
         return (
             key.account_id == self.auth.account_id
             and key.environment == self.key.environment
@@ -59,20 +61,20 @@ class Caller:
             )
 
     def _excess(self, key: Key) -> Iterator[str]:
-        own, scheme = self.key, self.exchange.scheme
+        own, scheme = self.key, self.scheme
         grantable = set(own.scopes)
         if self.auth.on_behalf_of is not None:
             # A merchant's key must not come out able to act for every other merchant.
-            schemes = self.exchange.gate.schemes.by_name.values()
-            grantable -= {wire_format(one).admin_scope for one in schemes}
-        signs_or_need_not = key.mode == "hmac" or not own.require_signing
+            schemes = self.gate.schemes.by_name.values()
+            grantable -= {one.wire.admin_scope for one in schemes}
+        signs_or_need_not = key.mode != "secret" or not own.require_signing
         checks = {
             "account": key.account_id == self.auth.account_id,
             "environment": key.environment == own.environment,
-            "scheme": (key.scheme or self.exchange.gate.schemes.sole_name) == scheme.name,
+            "scheme": (key.scheme or self.gate.schemes.sole_name) == scheme.name,
             "scopes": grantable.issuperset(key.scopes),
             # A signing key opens routes that a bearer key cannot.
-            "authMode": signs_or_need_not and (own.mode == "hmac" or key.mode == "secret"),
+            "authMode": signs_or_need_not and (own.mode != "secret" or key.mode == "secret"),
             "requireRequestSigning": key.require_signing or not own.require_signing,
             "requireActorHeaders": key.require_actor or not own.require_actor,
             "allowedIps": _networks_within(key, own),

@@ -27,8 +27,8 @@ from signgate.errors import (
     StoreUnavailableError,
 )
 from signgate.fastapi.dependencies import Auth, refuse, require_scopes
-from signgate.gate.exchange import SCOPE_KEY, Exchange
-from signgate.gate.proof import used_previous_secret
+from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
+from signgate.helpers.concealing import stripped
 from signgate.keys.key import Key
 from signgate.logs.request_log import read_requests
 from signgate.schemes.loading import check_fit
@@ -60,29 +60,30 @@ class _Route(APIRoute):
             except KeyConflictError as error:
                 refusal = Refusal("key_conflict", str(error))
             except (StoreUnavailableError, MasterKeyError) as error:
-                refusal = request.scope[SCOPE_KEY].gate.audit.outage(error)
+                visit: Visit = request.scope[SCOPE_KEY]
+                refusal = visit.gate.audit.outage(error)
             else:
                 response.headers["Cache-Control"] = "no-store"
                 return response
-            raise refuse(request, refusal.reason, refusal.message)
+            raise refuse(request, stripped(refusal))
 
         return handler
 
 
 async def _caller(request: Request, auth: Auth) -> Caller:
-    exchange: Exchange | None = request.scope.get(SCOPE_KEY)
-    if exchange is None or exchange.key is None or not exchange.gate.uses_stored_keys:
+    visit = visit_of(request.scope)
+    if not (visit and visit.decision and visit.decision.proof and visit.gate.uses_stored_keys):
         raise Refusal(
             "auth_misconfigured", "The management API needs SignatureMiddleware with stored keys."
         )
     if auth.account_id is None:
         raise Refusal("no_account", "This API key has no account whose keys it could manage.")
-    if request.method != "GET" and used_previous_secret(exchange, exchange.key):
+    if request.method != "GET" and visit.decision.proof.is_retiring:
         # Or whoever holds a leaked secret could outlive the rotation that was meant to end it.
         raise Refusal(
             "insufficient_scope", "A secret that has been rotated out cannot change keys."
         )
-    return Caller(exchange, auth, exchange.key)
+    return Caller(visit, visit.decision.scheme.definition, auth, visit.decision.proof.signer.key)
 
 
 Calling = Annotated[Caller, Depends(_caller)]
@@ -101,12 +102,12 @@ def management_router(*, scope: str = "keys:manage", max_keys: int = 100) -> API
     async def create_api_key(caller: Calling, body: CreateKey) -> dict[str, Any]:
         """Create a key no stronger than the caller's. Its secret is returned this once."""
         fields = caller.inherited_fields() | body.key_fields()
-        scheme = caller.exchange.scheme
+        scheme = caller.scheme
         caller.check_covers(Key("draft", "draft", scheme=scheme.name, **fields))
         existing = await caller.keys.list(account_id=caller.auth.account_id)
         if sum(key.status != "revoked" for key in existing) >= max_keys:
             raise Refusal("key_conflict", f"An account may have {max_keys} keys. Revoke one first.")
-        caller.exchange.withhold_response = True
+        caller.visit.holds_secret = True
         return issued_json(await caller.keys.create(scheme=scheme, **fields), _now(caller))
 
     router.get("/api-keys")(list_api_keys)
@@ -137,9 +138,9 @@ async def rotate_api_key(
 ) -> dict[str, Any]:
     """Give a key a new secret, returned this once. The old one verifies for the grace period."""
     caller.check_visible(await caller.keys.get(key_id))
-    caller.exchange.withhold_response = True
+    caller.visit.holds_secret = True
     grace = (body or RotateKey()).grace_seconds
-    issued = await caller.keys._rotate(key_id, grace, caller.exchange.scheme, caller.check_covers)
+    issued = await caller.keys._rotate(key_id, grace, caller.scheme, caller.check_covers)
     return issued_json(issued, _now(caller))
 
 
@@ -152,7 +153,7 @@ async def edit_api_key_restrictions(
         edited = dataclasses.replace(key, **body.restrictions.key_fields())
         caller.check_covers(key)
         caller.check_covers(edited)
-        check_fit(edited, caller.exchange.scheme)
+        check_fit(edited, caller.scheme)
         return edited
 
     caller.check_visible(await caller.keys.get(key_id))
@@ -170,7 +171,7 @@ async def list_request_logs(
     cursor: Annotated[str, Query(max_length=80)] = "",
 ) -> dict[str, Any]:
     """Newest first. `cursor` keeps its place while requests come in; `page` does not."""
-    gate = caller.exchange.gate
+    gate = caller.gate
     if not gate.settings.request_log:
         raise Refusal("not_found", "This server keeps no request log.")
     filters = {
@@ -196,4 +197,4 @@ async def list_request_logs(
 
 
 def _now(caller: Caller) -> float:
-    return float(caller.exchange.gate.clock())
+    return float(caller.gate.clock())

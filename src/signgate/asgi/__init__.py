@@ -1,1 +1,1 @@
-"""The middleware's dealings with ASGI: paths in, responses out, preflights and lifespan."""
+"""Dealings with ASGI: the one reading of a request, its body, responses and lifespan."""

@@ -1,21 +1,22 @@
 """Reads a request body once, hashing it on the way, and plays it back to the app."""
 
 import asyncio
-import tempfile
-import threading
-from collections.abc import Iterable, Iterator
-from typing import IO, Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
-from starlette.types import Message, Receive, Scope
+from starlette.types import Message, Receive
 
+from signgate.asgi.reading import Arrival
+from signgate.asgi.spill import PIECE_BYTES, Spill
 from signgate.errors import Refusal, StoreUnavailableError
 from signgate.helpers.eager import Waiting, begin
-from signgate.schemes.message import HASHES, Request
+from signgate.schemes.message import HASHES
 
 SPILL_BYTES = 2**20
 STALL_SECONDS = 10
 
-_PLAYBACK_BYTES = 2**19
+_DRAIN_BYTES = 2**22
 _UNDECLARED_BODY_SECONDS = 0.5
 # Some outer middleware gives the body again at every call, for ever.
 _SURPLUS_PAUSE_SECONDS = 0.05
@@ -25,165 +26,179 @@ class ClientGone(Exception):
     """The client disconnected before its body was complete."""
 
 
-class _Spill:
-    """A body on disk. Its methods block, so they run in a thread."""
-
-    def __init__(self, algorithm: str) -> None:
-        self.hash = HASHES[algorithm]()
-        self._file: IO[bytes] | None = None
-        self._closed = False
-        self._lock = threading.Lock()
-
-    def write(self, chunks: Iterable[bytes]) -> None:
-        with self._lock:
-            if self._closed:
-                return
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
-            for chunk in chunks:
-                self.hash.update(chunk)
-                self._file.write(chunk)
-            self._file.flush()
-
-    def read(self, offset: int) -> bytes:
-        with self._lock:
-            if self._file is None or self._closed:
-                return b""
-            self._file.seek(offset)
-            return self._file.read(_PLAYBACK_BYTES)
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            if self._file is not None:
-                try:  # noqa: SIM105
-                    self._file.close()
-                except OSError:
-                    pass  # A full disk, which the failed write has already reported.
-
-
 class Limits(NamedTuple):
     size: int
     seconds: float
 
 
 class ReceivedBody:
+    """Whatever has been read is kept, even when reading fails: on disk first, then in `data`."""
+
     data = b""
     digest = b""
     size = 0
-    spill: _Spill | None = None
+    spill: Spill | None = None
+    is_whole = False
+    """Whether all of it has arrived."""
+    is_refused = False
+    """Whether it was too large, or too slow."""
     _played: int | None = 0
+    _disconnect: Message | None = None
 
     def __init__(self, receive: Receive) -> None:
         self._receive = receive
 
-    async def read(self, scope: Scope, request: Request, algorithm: str, limits: Limits) -> None:
+    async def read(self, request: Arrival, algorithm: str, limits: Limits) -> None:
         """A WebSocket handshake's body is empty."""
-        if scope["type"] == "http":
+        if not (self.is_whole or request.is_socket):
             declared = request.headers.get(b"content-length", b"")
             if declared.isdigit() and (len(declared) > 19 or int(declared) > limits.size):
-                raise _too_large(limits.size)
+                raise self._too_large(limits.size)
             first = begin(self._receive())
-            # Most bodies have arrived whole, together with their headers.
-            if isinstance(first, Waiting) or not self._take_whole(first, limits):
-                await self._read_in_parts(first, algorithm, limits, _expects_none(scope, request))
-        hashed = self.spill.hash if self.spill else HASHES[algorithm](self.data)
-        self.digest = hashed.digest()
+            # Most bodies have arrived whole, together with their headers, and need no timer.
+            if (
+                isinstance(first, Waiting)
+                or first["type"] != "http.request"
+                or first.get("more_body")
+                or (size := len(data := first.get("body", b""))) > limits.size
+                or size > SPILL_BYTES
+            ):
+                await self._read_in_parts(first, algorithm, limits, _expects_none(request))
+            else:
+                self.data, self.size = data, size
+            self.is_whole = True
+        self.digest = (self.spill.hash if self.spill else HASHES[algorithm](self.data)).digest()
 
-    def _take_whole(self, message: Message, limits: Limits) -> bool:
-        size = len(data := message.get("body", b""))
-        if message["type"] != "http.request" or message.get("more_body"):
-            return False
-        if size > limits.size or size > SPILL_BYTES:
-            return False
-        self.data, self.size = data, size
-        return True
+    async def read_into_memory(self, request: Arrival, limits: Limits) -> bytes:
+        """For a format that parses the body before its sender is known."""
+        await self.read(request, "sha256", limits._replace(size=min(limits.size, SPILL_BYTES)))
+        return self.data
 
     async def _read_in_parts(
         self, first: Message | Waiting[Message], algorithm: str, limits: Limits, expects_none: bool
     ) -> None:
         patience = _UNDECLARED_BODY_SECONDS if expects_none else STALL_SECONDS
+        pending: list[bytes | bytearray] = []
         try:
-            await self._collect(first, algorithm, limits, patience)
+            await self._collect(first, pending, algorithm, limits, patience)
         except TimeoutError:
             # An outer middleware may have taken the empty body's one message.
             if self.size or not expects_none:
-                raise _timed_out(self.size, limits.seconds) from None
+                raise self._timed_out(limits.seconds) from None
+        finally:
+            self.data = b"".join(pending)
 
     async def _collect(
-        self, first: Message | Waiting[Message], algorithm: str, limits: Limits, patience: float
+        self,
+        first: Message | Waiting[Message],
+        pending: list[bytes | bytearray],
+        algorithm: str,
+        limits: Limits,
+        patience: float,
     ) -> None:
         clock = asyncio.get_running_loop().time
         deadline = clock() + limits.seconds
-        held = bytearray()
         async with asyncio.timeout_at(min(deadline, clock() + patience)) as timeout:
             message = await first if isinstance(first, Waiting) else first
             while message["type"] == "http.request":
-                chunk = message.get("body", b"")
-                more = message.get("more_body", False)
+                _append(pending, chunk := message.get("body", b""))
                 self.size += len(chunk)
+                self.is_whole = not message.get("more_body", False)
                 if self.size > limits.size:
-                    raise _too_large(limits.size)
-                if not more and self.size <= SPILL_BYTES:
-                    self.data = bytes(held + chunk) if held else chunk
+                    raise self._too_large(limits.size)
+                held = self.size - (self.spill.size if self.spill else 0)
+                if held > SPILL_BYTES or (self.spill and self.is_whole):
+                    timeout.reschedule(None)  # A thread cannot be interrupted.
+                    await self._spill_out(pending, algorithm)
+                if self.is_whole:
                     return
                 timeout.reschedule(min(deadline, clock() + STALL_SECONDS))
-                if more and len(held) + len(chunk) <= SPILL_BYTES:
-                    held += chunk
-                else:
-                    await self._spill_out(algorithm, (held, chunk))
-                    held = bytearray()
-                if not more:
-                    return
                 message = await self._receive()
+        self._disconnect = message
         raise ClientGone
 
-    async def _spill_out(self, algorithm: str, chunks: Iterable[Any]) -> None:
-        self.spill = self.spill or _Spill(algorithm)
+    async def _spill_out(self, pending: list[bytes | bytearray], algorithm: str) -> None:
+        self.spill = self.spill or Spill(algorithm)
         try:
-            await asyncio.to_thread(self.spill.write, chunks)
+            await asyncio.to_thread(self.spill.take, pending)
         except OSError as error:
             raise StoreUnavailableError(f"the temporary folder: {error.strerror}") from None
+
+    def _too_large(self, limit: int) -> Refusal:
+        self.is_refused = True
+        return Refusal("body_too_large", f"The body is larger than the limit of {limit} bytes.")
+
+    def _timed_out(self, seconds: float) -> Refusal:
+        self.is_refused = True
+        why = "" if self.size else " Either none was sent, or an outer middleware has consumed it."
+        return Refusal(
+            "body_timeout",
+            f"The body must arrive within {seconds:g} s, with no pause of {STALL_SECONDS} s; "
+            f"{self.size} bytes came.{why}",
+        )
 
     def chunks(self) -> Iterator[bytes]:
         if self.spill is None:
             yield self.data
         else:
-            yield from map(self.spill.read, range(0, self.size, _PLAYBACK_BYTES))
+            yield from map(self.spill.read, range(0, self.size, PIECE_BYTES))
 
     async def receive(self) -> Message:
-        """The verified bytes, and after them only news of a disconnect."""
-        if self._played is None:
-            while (message := await self._receive())["type"] == "http.request":
-                await asyncio.sleep(_SURPLUS_PAUSE_SECONDS)
-            return message
-        if self.spill is None:
-            self._played = None
-            return {"type": "http.request", "body": self.data, "more_body": False}
+        """For the app: the bytes that were read, any that were not, and then only a disconnect."""
         offset = self._played
+        if offset is None or not (self.is_whole or self.size):
+            return await self._receive_more()
+        if self.spill is None or offset == self.spill.size:
+            self._played = None
+            return {"type": "http.request", "body": self.data, "more_body": not self.is_whole}
         chunk = await asyncio.to_thread(self.spill.read, offset)
         if offset != self._played:
             return await self.receive()  # Another reader has had this chunk.
         if not chunk:
             return {"type": "http.disconnect"}  # The request is over and the file is closed.
-        more = offset + len(chunk) < self.size
+        more = offset + len(chunk) < self.size or not self.is_whole
         self._played = offset + len(chunk) if more else None
         return {"type": "http.request", "body": chunk, "more_body": more}
 
+    async def _receive_more(self) -> Message:
+        while self._disconnect is None:
+            message = await self._receive()
+            if message["type"] != "http.request":
+                self._disconnect = message
+            elif self.is_whole:
+                await asyncio.sleep(_SURPLUS_PAUSE_SECONDS)
+            else:
+                return message
+        return self._disconnect
 
-def _expects_none(scope: Scope, request: Request) -> bool:
+    async def client_has_left(self) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_SURPLUS_PAUSE_SECONDS):
+                await self._receive_more()
+        return self._disconnect is not None
+
+    async def drain(self, seconds: float) -> None:
+        """Throw away what is still to come, up to a bound."""
+        drained, more = 0, not self.is_whole
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(seconds, STALL_SECONDS)):
+                while more and drained <= _DRAIN_BYTES:
+                    message = await self._receive_more()
+                    drained += len(message.get("body", b"")) or 1
+                    more = message.get("more_body", False)
+
+
+def _append(pending: list[bytes | bytearray], chunk: bytes) -> None:
+    """Small chunks are joined, or a body sent in tiny pieces would take many times its size."""
+    if len(chunk) >= 4096:
+        pending.append(chunk)
+    elif pending and isinstance(last := pending[-1], bytearray):
+        last += chunk
+    else:
+        pending.append(bytearray(chunk))
+
+
+def _expects_none(request: Arrival) -> bool:
     if declared := request.headers.get(b"content-length"):
         return declared == b"0"
-    return b"transfer-encoding" not in request.headers and scope.get("http_version", "1.1") < "2"
-
-
-def _too_large(limit: int) -> Refusal:
-    return Refusal("body_too_large", f"The body is larger than the limit of {limit} bytes.")
-
-
-def _timed_out(received: int, seconds: float) -> Refusal:
-    cause = "" if received else " Either none was sent, or an outer middleware has consumed it."
-    return Refusal(
-        "body_timeout",
-        f"The body must arrive within {seconds:g} s, with no pause of {STALL_SECONDS} s; "
-        f"{received} bytes came.{cause}",
-    )
+    return b"transfer-encoding" not in request.headers and request.is_http1

@@ -1,5 +1,6 @@
-"""Looks through the middleware that an app is wrapped in."""
+"""Looks through the middleware that an app is wrapped in, for what bears on its routing."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,4 +13,31 @@ def wrapped_layers(app: Any) -> Iterator[Any]:
         if app is None:
             return
         yield app
-        app = getattr(app, "app", None)
+        # Starlette's name for it, then Django's and Channels'.
+        inner = [getattr(app, name, None) for name in ("app", "application", "inner")]
+        inner.append(getattr(app, "application_mapping", {}).get("http"))
+        app = next((one for one in inner if one is not None), None)
+
+
+def declared_root(app: object) -> str:
+    """The `root_path` that a FastAPI app puts in the scope, in place of the server's."""
+    for layer in wrapped_layers(app):
+        if isinstance(root := getattr(layer, "root_path", None), str):
+            return root
+    return ""
+
+
+def is_django(app: object) -> bool:
+    handler = getattr(sys.modules.get("django.core.handlers.asgi"), "ASGIHandler", ())
+    return any(isinstance(layer, handler) for layer in wrapped_layers(app))
+
+
+def django_script_name() -> str:
+    """The prefix that Django takes off a path, in place of `root_path`."""
+    settings: Any = getattr(sys.modules.get("django.conf"), "settings", None)
+    return (settings.FORCE_SCRIPT_NAME or "") if getattr(settings, "configured", False) else ""
+
+
+def runs_on_daphne() -> bool:
+    reactor = getattr(sys.modules.get("daphne.server"), "reactor", None)
+    return bool(getattr(reactor, "running", False))

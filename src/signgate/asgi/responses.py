@@ -1,99 +1,118 @@
 """Everything that goes back to the client passes through here."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
-from operator import itemgetter, methodcaller
+from typing import NamedTuple
 
-from starlette.types import Message, Send
+from starlette.types import Message, Scope, Send
 
+from signgate.asgi.body import ReceivedBody
+from signgate.asgi.reading import Arrival
 from signgate.errors import Refusal
-from signgate.gate.exchange import Exchange
-from signgate.idempotency.claims import Headers
-from signgate.schemes.base import wire_format
+from signgate.schemes.wire import WireFormat
+
+Headers = Sequence[tuple[bytes, bytes]]
 
 _STARTS = {"http.response.start", "websocket.http.response.start", "websocket.accept"}
 _OWN_HEADERS = {b"x-request-id", b"x-ratelimit-limit", b"x-ratelimit-remaining"}
 _ABOUT_THE_BODY = (b"content-length", b"content-type", b"content-encoding", b"cache-control")
 _POLICY_VIOLATION = 1008
-_name, _lower = itemgetter(0), methodcaller("lower")
+
+
+class Response(NamedTuple):
+    status: int
+    headers: Headers
+    body: bytes
+
+    async def send_to(self, send: Send, kind: str = "http.response", more: bool = False) -> None:
+        await send({"type": f"{kind}.start", "status": self.status, "headers": [*self.headers]})
+        await send({"type": f"{kind}.body", "body": self.body, "more_body": more})
+
+
+class AppNotes:
+    """What our code inside the app, such as a dependency, says of the response to come."""
+
+    replacement: Response | None = None
+    """A refusal leaves the app as the framework's error. This is sent in its place."""
+    holds_secret = False
+    """The response must not be recorded."""
+
+
+def refusal_response(wire: WireFormat, refusal: Refusal, request_id: str, now: float) -> Response:
+    status, body = wire.wording.status(refusal.reason), wire.wording.body(refusal, request_id, now)
+    headers = [(b"content-type", b"application/json")] if body else []
+    headers += (b"content-length", b"%d" % len(body)), (b"cache-control", b"no-store")
+    if status == 401:
+        headers += wire.challenge_headers
+    if refusal.retry_after is not None:
+        headers.append((b"retry-after", b"%d" % refusal.retry_after))
+    return Response(status, headers, body)
 
 
 class Responder:
-    onward: Send | None = None
-    """What stands between the app and `to_client`, if anything."""
+    """Adds our headers to a response, but for those that the app has set, and notes its status."""
+
+    status: int | None = None
     _replaced = False
 
-    def __init__(self, exchange: Exchange, send: Send) -> None:
-        self._exchange = exchange
+    def __init__(self, send: Send, headers: Headers, notes: AppNotes | None = None) -> None:
         self._send = send
+        self._headers = headers
+        self._notes = notes
 
-    async def to_client(self, message: Message) -> None:
-        await self._send(self._stamped(message) if message["type"] in _STARTS else message)
-
-    async def from_app(self, message: Message) -> None:
-        if self._exchange.refusal:
-            await self._reword(message, self._exchange.refusal)
-        elif self.onward:
-            await self.onward(message)
-        else:
-            await self._send(self._stamped(message) if message["type"] in _STARTS else message)
-
-    def _stamped(self, start: Message) -> Message:
-        """With our headers added, but for those that the app has set itself."""
-        self._exchange.status = start.get("status", 101)
-        theirs, ours = [*(start.get("headers") or ())], self._exchange.response_headers
-        if not _OWN_HEADERS.isdisjoint(map(_lower, map(_name, theirs))):
-            taken = {name.lower() for name, _ in theirs}
-            ours = [line for line in ours if line[0] not in taken]
-        return {**start, "headers": theirs + ours}
-
-    async def _reword(self, message: Message, refusal: Refusal) -> None:
-        """A dependency's refusal leaves the app as the framework's error."""
+    async def send(self, message: Message) -> None:
         if self._replaced:
             return
-        if message.get("status") != wire_format(self._exchange.scheme).wording.status(
-            refusal.reason
-        ):
-            await (self.onward or self.to_client)(message)
-            return
-        self._replaced = True
-        theirs = message.get("headers") or ()
-        await self.refuse(refusal, [one for one in theirs if one[0].lower() not in _ABOUT_THE_BODY])
+        if message["type"] in _STARTS:
+            self.status = message.get("status", 101)
+            if self._notes and (ours := self._notes.replacement) and ours.status == self.status:
+                await self._replace(message, ours)
+                return
+            if added := self._headers:
+                theirs = [*(message.get("headers") or ())]
+                for name, _ in theirs:
+                    if name.lower() in _OWN_HEADERS:
+                        added = _without(added, name.lower())
+                theirs += added
+                message = {**message, "headers": theirs}
+        await self._send(message)
 
-    async def refuse(self, refusal: Refusal, extra: Iterable[tuple[bytes, bytes]] = ()) -> None:
-        exchange = self._exchange
-        scheme, scope = exchange.scheme, exchange.scope
-        status = wire_format(scheme).wording.status(refusal.reason)
-        if scope["type"] == "websocket" and "websocket.http.response" not in (
-            scope.get("extensions") or ()
-        ):
-            exchange.status = 403
-            await self._send({"type": "websocket.close", "code": _POLICY_VIOLATION})
-            return
-        body = wire_format(scheme).wording.body(refusal, exchange.request_id, exchange.gate.clock())
-        headers = [
-            (b"content-type", b"application/json"),
-            (b"content-length", b"%d" % len(body)),
-            (b"cache-control", b"no-store"),
-            *extra,
-        ]
-        if status == 401:
-            headers += wire_format(scheme).challenge_headers
-        if refusal.retry_after is not None:
-            headers.append((b"retry-after", b"%d" % refusal.retry_after))
-        unread = refusal.reason in ("body_too_large", "body_timeout")
-        if unread and scope.get("http_version", "1.1") < "2":
-            headers.append((b"connection", b"close"))  # Or the server would read the rest.
-        await self.respond(status, headers, body)
+    async def _replace(self, start: Message, ours: Response) -> None:
+        self._replaced = True
+        kept = [one for one in start.get("headers") or () if one[0].lower() not in _ABOUT_THE_BODY]
+        await ours._replace(headers=[*ours.headers, *kept]).send_to(
+            Responder(self._send, self._headers).send, start["type"].removesuffix(".start")
+        )
+
+    async def refuse(
+        self, response: Response, scope: Scope, request: Arrival, body: ReceivedBody, seconds: float
+    ) -> None:
+        """Answer without the app, and leave the connection fit for use, or close it."""
+        if request.is_socket:
+            if "websocket.http.response" in (scope.get("extensions") or ()):
+                await response.send_to(self.send, "websocket.http.response")
+            else:
+                self.status = 403
+                await self._send({"type": "websocket.close", "code": _POLICY_VIOLATION})
+        elif request.is_http1:
+            # The server would go on reading a refused body, or wait for one that never comes.
+            if body.is_refused or (b"expect" in request.headers and not body.is_whole):
+                response = response._replace(headers=[*response.headers, (b"connection", b"close")])
+            await response.send_to(self.send)
+        elif body.is_whole:
+            await response.send_to(self.send)
+        else:
+            # Hypercorn drops the whole connection if data comes for a stream that has ended.
+            await response.send_to(self.send, more=True)
+            await body.drain(seconds)
+            with suppress(OSError):
+                await self._send({"type": "http.response.body"})
 
     async def bid_farewell(self) -> None:
         """No one will read this, but an outer middleware may raise if there is no response."""
         with suppress(OSError):
-            await self._send({"type": "http.response.start", "status": 400, "headers": []})
-            await self._send({"type": "http.response.body"})
+            await Response(400, (), b"").send_to(self._send)
 
-    async def respond(self, status: int, headers: Headers, body: bytes) -> None:
-        send = self.onward or self.to_client
-        kind = "websocket.http" if self._exchange.scope["type"] == "websocket" else "http"
-        await send({"type": f"{kind}.response.start", "status": status, "headers": headers})
-        await send({"type": f"{kind}.response.body", "body": body})
+
+def _without(headers: Headers, name: bytes) -> Headers:
+    return [line for line in headers if line[0] != name]

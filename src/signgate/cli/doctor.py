@@ -1,20 +1,37 @@
 """Checks an installation, and says how to fix what it finds."""
 
+import os
 from collections.abc import AsyncIterator
 
 from signgate.errors import ConfigurationError, MasterKeyError, StoreUnavailableError
-from signgate.gate.rules import SchemeTable
-from signgate.helpers.network import parse_networks
+from signgate.gate.active_schemes import SchemeSet
+from signgate.gate.rules import Rules
+from signgate.gate.start_up import settings_warnings
+from signgate.helpers.network import Proxies
 from signgate.key_manager import KeyManager
 from signgate.settings import Settings
 from signgate.stores.backend import Backend
 from signgate.stores.interface import Finding
 from signgate.stores.sqlite.master_key_file import master_key_path
 
+_NO_KEYS = Finding(
+    "warning",
+    "keys",
+    "The store holds no keys. Unless the app passes keys=, check SIGNGATE_STORE_URL.",
+)
+
 
 async def examine(backend: Backend) -> AsyncIterator[Finding]:
     for finding in _review_settings(backend.settings):
         yield finding
+    if problems := backend.start_up_problems():
+        for problem in problems:
+            yield Finding("error", "store", problem)
+        return
+    if not backend.exists():
+        yield Finding("warning", "store", f"There is none yet at {backend.location}.")
+        yield _NO_KEYS
+        return
     try:
         await backend.store.probe(backend.now_ms())
         yield Finding("ok", "store", "It answers and takes writes.")
@@ -32,22 +49,20 @@ def _review_settings(settings: Settings) -> list[Finding]:
     findings = [
         Finding("ok", "settings", "They are valid. Keywords in the app's code are not seen.")
     ]
+    schemes = None
     try:
-        if settings.scheme or settings.scheme_routes:
-            SchemeTable(settings)
+        if settings.scheme or settings.scheme_routes or settings.protect:
+            Rules(settings, schemes := SchemeSet(settings))
     except ConfigurationError as error:
         findings = [Finding("error", "settings", str(error))]
-    proxies = parse_networks("trusted_proxies", settings.trusted_proxies)
+    is_open = Proxies(settings.trusted_proxies).trusts_everyone
     risks = {
         "Captured requests can be sent again. Unset SIGNGATE_REPLAY.": settings.replay == "off",
         "Every route is exempt. Narrow SIGNGATE_EXEMPT.": "/*" in settings.exempt,
-        "Any client can claim any address. Narrow SIGNGATE_TRUSTED_PROXIES.": any(
-            network.prefixlen == 0 for network in proxies
-        ),
+        "Any client can claim any address. Narrow SIGNGATE_TRUSTED_PROXIES.": is_open,
     }
-    return findings + [
-        Finding("warning", "settings", risk) for risk, holds in risks.items() if holds
-    ]
+    warnings = [*settings_warnings(settings, schemes), *(risk for risk in risks if risks[risk])]
+    return findings + [Finding("warning", "settings", warning) for warning in warnings]
 
 
 async def _review_master_key(backend: Backend) -> Finding:
@@ -67,9 +82,8 @@ async def _review_master_key(backend: Backend) -> Finding:
         advice = f"{outdated} of {total} keys use an older master key. Run: signgate keys reseal"
         return Finding("warning", "master key", advice)
     if not total:
-        advice = "The store holds no keys. Unless the app passes keys=, check SIGNGATE_STORE_URL."
-        return Finding("warning", "keys", advice)
+        return _NO_KEYS
     path = master_key_path(backend.database) if backend.database else None
-    if path and path.exists() and path.stat().st_mode & 0o077:
+    if os.name == "posix" and path and path.exists() and path.stat().st_mode & 0o077:
         return Finding("warning", "master key", f"Other users can read it. Run: chmod 600 {path}")
     return Finding("ok", "master key", f"It opens all {total} stored keys.")

@@ -9,36 +9,52 @@ from starlette.requests import HTTPConnection
 
 from signgate.context import AuthContext
 from signgate.errors import REASON_STATUS, ConfigurationError, Refusal
-from signgate.gate.exchange import SCOPE_KEY, Exchange
-from signgate.schemes.base import wire_format
+from signgate.gate.rules import Demand
+from signgate.gate.visit import Visit, visit_of
 
 logger = logging.getLogger("signgate")
 
 
-def refuse(connection: HTTPConnection, reason: str, message: str) -> HTTPException:
+def refuse(connection: HTTPConnection, refusal: Refusal) -> HTTPException:
     """An error that any app can handle, and that the middleware rewords in the scheme's body."""
-    exchange: Exchange | None = connection.scope.get(SCOPE_KEY)
-    if exchange is None:
-        return HTTPException(REASON_STATUS[reason], {"code": reason, "message": message})
-    exchange.refusal = Refusal(reason, message, 1 if reason == "store_unavailable" else None)
-    return HTTPException(wire_format(exchange.scheme).wording.status(reason), message)
+    visit = visit_of(connection.scope)
+    if visit is None or visit.rule.demand is Demand.NONE:
+        detail = {"code": refusal.reason, "message": refusal.message}
+        return HTTPException(REASON_STATUS[refusal.reason], detail)
+    visit.replacement = visit.response_to(refusal)
+    return HTTPException(visit.replacement.status, refusal.message)
+
+
+def _verifying_visit(connection: HTTPConnection) -> Visit:
+    visit = visit_of(connection.scope)
+    if visit is None:
+        problem = "SignatureMiddleware is not in front of it. Add the middleware."
+    elif visit.rule.demand is Demand.NONE:
+        problem = "it is not verified. Add it to protect= or optional=, or do not ask for Auth."
+    elif visit.rule.demand is Demand.EXEMPT:
+        problem = "it is exempt from signing. Take it out of exempt=, or do not ask for Auth."
+    else:
+        return visit
+    message = f"This route asks for Auth, but {problem}"
+    logger.error("%a: %s", connection.scope["path"][:200], message)
+    raise refuse(connection, Refusal("auth_misconfigured", message))
 
 
 async def get_auth(connection: HTTPConnection) -> AuthContext:
     """The dependency behind `Auth`, and the key to use in `app.dependency_overrides`."""
-    exchange: Exchange | None = connection.scope.get(SCOPE_KEY)
-    if exchange is not None and exchange.admitted and exchange.context is not None:
-        return exchange.context
-    if exchange is None:
-        problem = "SignatureMiddleware is not in front of it. Add the middleware."
-    else:
-        problem = "it is exempt from signing. Take it out of exempt=, or do not ask for Auth."
-    message = f"This route asks for Auth, but {problem}"
-    logger.error("%a: %s", connection.scope["path"][:200], message)
-    raise refuse(connection, "auth_misconfigured", message)
+    visit = _verifying_visit(connection)
+    if visit.caller is not None:
+        return visit.caller
+    refusal = visit.decision.refusal if visit.decision else None
+    raise refuse(connection, refusal or Refusal("missing_auth", "This route needs a signature."))
+
+
+async def _get_optional_auth(connection: HTTPConnection) -> AuthContext | None:
+    return _verifying_visit(connection).caller
 
 
 Auth = Annotated[AuthContext, Depends(get_auth)]
+OptionalAuth = Annotated[AuthContext | None, Depends(_get_optional_auth)]
 
 
 class RequiredScopes:
@@ -48,7 +64,7 @@ class RequiredScopes:
     async def __call__(self, connection: HTTPConnection, auth: Auth) -> AuthContext:
         if missing := [scope for scope in self.scopes if scope not in auth.scopes]:
             message = f"This API key lacks the scope {', '.join(missing)}."
-            raise refuse(connection, "insufficient_scope", message)
+            raise refuse(connection, Refusal("insufficient_scope", message))
         return auth
 
 
@@ -63,5 +79,5 @@ async def require_signature(connection: HTTPConnection, auth: Auth) -> AuthConte
     """A dependency that refuses bearer keys."""
     if not auth.signature_verified:
         message = "This route needs a signed request. A bearer key is not enough."
-        raise refuse(connection, "signature_required", message)
+        raise refuse(connection, Refusal("signature_required", message))
     return auth

@@ -5,14 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from fastapi import FastAPI, routing
+from fastapi import FastAPI
 from starlette.routing import Mount
 
+from signgate.asgi.app_routes import flattened
+from signgate.asgi.place import Place
 from signgate.errors import ConfigurationError, Refusal
-from signgate.fastapi.dependencies import RequiredScopes, require_signature
+from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_signature
+from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.admission import READ_METHODS
-from signgate.gate.rules import SchemeTable
-from signgate.helpers.routes import Routes
+from signgate.gate.rules import Demand, Rules
 from signgate.middleware import SignatureMiddleware
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.settings import Options, Settings, settings_from
@@ -84,18 +86,16 @@ def _mount_path(outer: Any, app: FastAPI) -> str | None:
 
 
 def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix: str) -> None:
-    table = SchemeTable(settings)
-    exempt = Routes("exempt", settings.exempt)
-    key_required = Routes("require_idempotency_key", settings.require_idempotency_key)
+    rules = Rules(settings, SchemeSet(settings))
     definitions = document.setdefault("components", {}).setdefault("securitySchemes", {})
     for path, method, calls in _operations(app):
         operation = document.get("paths", {}).get(path, {}).get(method.lower())
-        path = prefix + path
-        if operation is None or exempt.match(method, path):
+        rule = rules.at(Place(method, prefix + path))
+        if operation is None or rule.demand < Demand.OPTIONAL:
             continue
         scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
         signed_only = require_signature in calls
-        schemes = table.for_route(method, path)
+        schemes = tuple(one.definition for one in rule.schemes)
         ours = [
             requirement
             for scheme in schemes
@@ -103,12 +103,15 @@ def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix
         ]
         theirs = operation.get("security") or [{}]
         operation["security"] = [{**other, **one} for other in theirs for one in ours]
+        is_optional = rule.demand is Demand.OPTIONAL and get_auth not in calls
+        if is_optional:
+            operation["security"] = [*ours, *theirs]
 
         reasons = [*_ALWAYS, *["insufficient_scope"] * bool(scopes)]
         reasons += ["signature_required"] * signed_only
         headers = wire_format(schemes[0]).header_names
         if method not in READ_METHODS and "idempotency_key" in headers:
-            required = key_required.match(method, path)
+            required = rule.needs_idempotency_key and not is_optional
             reasons += [*_IDEMPOTENCY * settings.idempotency]
             reasons += ["idempotency_key_required"] * required
             _add_header(operation, headers["idempotency_key"], required)
@@ -118,9 +121,7 @@ def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix
 
 
 def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any]]]:
-    # Newer FastAPI keeps included routers nested, and has a function that flattens them.
-    flatten: Any = getattr(routing, "iter_route_contexts", iter)
-    for route in flatten(app.routes):
+    for route in flattened(app.routes):
         dependants = [route.dependant] if getattr(route, "dependant", None) else []
         for dependant in dependants:
             dependants.extend(dependant.dependencies)
@@ -161,15 +162,16 @@ def _add_refusals(
     for scheme in schemes:
         own = [why for field, why in _BY_FIELD.items() if field in wire_format(scheme).header_names]
         for reason in (*reasons, *own, *["no_account"] * scheme.require_account):
-            body = wire_format(scheme).wording.body(Refusal(reason, "..."), "req_...", 0)
-            examples[wire_format(scheme).wording.status(reason)][
-                wire_format(scheme).wording.code(reason)
-            ] = json.loads(body)
+            wording = wire_format(scheme).wording
+            body = wording.body(Refusal(reason, "..."), "req_...", 0)
+            examples[wording.status(reason)][wording.code(reason)] = json.loads(body or "null")
     for status, bodies in sorted(examples.items()):
         codes = f"Refused: {', '.join(bodies)}"
         example = next(iter(bodies.values()))
         response = operation.setdefault("responses", {}).setdefault(str(status), {})
         response["description"] = ". ".join(filter(None, [response.get("description"), codes]))
+        if example is None:
+            continue
         content = response.setdefault("content", {}).setdefault("application/json", {})
         if "schema" in content:
             content["schema"] = {"anyOf": [content["schema"], _schema_of(example)]}

@@ -1,109 +1,107 @@
-"""The one atomic step: spend the request, count it, and claim its idempotency key."""
+"""The one atomic step: spend the request, count it, and claim its idempotency record."""
 
 import hashlib
-import math
 
-from signgate.errors import Refusal, StoreUnavailableError
-from signgate.gate.exchange import Exchange
-from signgate.helpers.rates import parse_rate
-from signgate.helpers.routes import Routes
-from signgate.idempotency.claims import Claims
-from signgate.keys.key import Key
-from signgate.schemes.base import wire_format
+from signgate.asgi.body import ReceivedBody
+from signgate.asgi.reading import Arrival
+from signgate.context import AuthContext
+from signgate.errors import Refusal
+from signgate.gate.active_schemes import ActiveScheme
+from signgate.gate.proof import Proof
+from signgate.gate.rules import Rule
+from signgate.gate.rulings import Ruling, ruling_on
+from signgate.helpers.rates import UNLIMITED
+from signgate.idempotency import sameness
+from signgate.idempotency.claims import Claims, record_id
 from signgate.schemes.message import UnverifiedCredentials
 from signgate.stores.backend import Backend
-from signgate.stores.interface import Admission, Outcome, Verdict
+from signgate.stores.interface import Admission, Claim
 
 # How far the clocks of two hosts that share a store may differ.
 CLOCK_MARGIN_SECONDS = 30
 
 READ_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
-_ADMITTED, _REPLAYED = Outcome.ADMITTED, Outcome.REPLAYED  # An enum member is slow to look up.
-_FAILURES = {
-    Outcome.REPLAYED: (
-        "replayed_request",
-        "This request has already been received. Sign each attempt afresh.",
-        None,
-    ),
-    Outcome.RUNNING: (
-        "idempotency_in_progress",
-        "The first request with this Idempotency-Key is still running.",
-        1,
-    ),
-    Outcome.UNKNOWN: (
-        "idempotency_outcome_unknown",
-        "The first request with this Idempotency-Key was interrupted and may or may not have "
-        "taken effect. Ask the API's operator to check it and release the key.",
-        None,
-    ),
-}
-
 
 class Admissions:
-    def __init__(self, backend: Backend, records: Claims) -> None:
+    def __init__(self, backend: Backend, claims: Claims) -> None:
         settings = backend.settings
         self._store = backend.store
-        self._claims = records
-        self._idempotency = settings.idempotency
         self._clock = backend.clock
-        self._key_required = Routes(
-            "require_idempotency_key", settings.require_idempotency_key, loosely=True
-        )
+        self._claims = claims
+        self._records_deliveries = settings.enforce
+        self._records_writes = settings.enforce and settings.idempotency
 
     async def admit(
         self,
-        exchange: Exchange,
+        request: Arrival,
+        body: ReceivedBody,
+        rule: Rule,
+        scheme: ActiveScheme,
         credentials: UnverifiedCredentials,
-        key: Key,
-        account_id: str | None,
-        identity: bytes,
+        proof: Proof,
+        caller: AuthContext | Refusal,
         now: float,
-        refusal: Refusal | None,
-    ) -> None:
-        """`identity` identifies the signed request. A bearer request has none.
+    ) -> Ruling:
+        """A request whose `caller` is refused is spent all the same.
 
-        A request with a `refusal` is spent before that is raised. Otherwise it could be sent again
-        with other unsigned headers: another merchant, or an Idempotency-Key.
+        Otherwise it could be sent again with other unsigned headers: another merchant, or an
+        Idempotency-Key.
         """
-        scheme, method, fields = exchange.scheme, exchange.request.method, credentials.fields
-        signed = wire_format(scheme).signed_fields
-        claim = None
-        if method not in READ_METHODS and refusal is None:
-            if not fields["idempotency_key"]:
-                if self._key_required and self._needs_key(exchange):
-                    refusal = Refusal(
-                        "idempotency_key_required", "This route needs an Idempotency-Key header."
-                    )
-            elif self._idempotency:
-                claim = self._claims.claim_for(
-                    exchange, key.id, account_id, fields["idempotency_key"]
-                )
-
-        nonce = fields["nonce"] if "nonce" in signed else b""
-        replay_id, replay_ttl_ms = b"", 0
-        if identity and _is_single_use(exchange, nonce):
-            replay_id, replay_ttl_ms = _replay_record(
-                exchange, credentials, key.id, nonce, identity, now
-            )
-        rate = parse_rate(key.rate_limit or scheme.rate_limit)
-        if not (replay_id or rate.limit or claim):
-            if refusal:
-                raise refusal
-            return
-
-        may_read = scheme.replay == "writes" and not nonce and "idempotency_key" in signed
-        is_dated = replay_id and wire_format(scheme).signs_timestamp
-        signed_at = int((credentials.timestamp or 0) * 1000) if is_dated else None
-        admission = Admission(
-            key.id, int(now * 1000), replay_id, replay_ttl_ms, rate, claim, may_read, signed_at
+        fields, key_id, rate = credentials.fields, proof.signer.key.id, proof.signer.rate
+        is_write = request.method not in READ_METHODS
+        nonce = fields["nonce"] if scheme.signs_nonce else b""
+        # A handshake is a GET in form, but it opens a way to write.
+        is_single_use = proof.identity and (
+            scheme.spends_writes if is_write or nonce or request.is_socket else scheme.spends_reads
         )
+        is_delivery = scheme.wire.redelivery and is_single_use and not request.is_socket
+
+        signed_at = credentials.timestamp if scheme.wire.signs_timestamp else None
+        life = credentials.lifetime or scheme.window
+        valid_until = (now if signed_at is None else signed_at) + life
+        # A nonce stays used for a whole window, however slow its client's clock is.
+        kept_until = max(valid_until, now + scheme.window) if nonce else valid_until
+        ttl_ms = int((kept_until + CLOCK_MARGIN_SECONDS - now) * 1000)
+
+        refusal = claim = None
+        if isinstance(caller, Refusal):
+            refusal = caller
+        elif is_delivery:
+            claim = self._claim_delivery(scheme, fields, proof, caller, ttl_ms)
+        elif is_write and fields["idempotency_key"]:
+            claim = await self._claim_write(request, body, scheme, credentials, proof, caller)
+        elif is_write and rule.needs_idempotency_key:
+            message = "This route needs an Idempotency-Key header."
+            refusal = Refusal("idempotency_key_required", message)
+        is_spent = is_single_use and not is_delivery
+        if not (is_spent or rate.limit or claim):
+            return Ruling((), refusal)
+
+        admission = Admission(
+            key_id,
+            int(now * 1000),
+            _replay_id(key_id, nonce, proof.identity, signed_at) if is_spent else b"",
+            ttl_ms,
+            rate,
+            claim,
+            scheme.repeat_may_read_record and not nonce,
+            int(signed_at * 1000) if is_single_use and signed_at is not None else None,
+        )
+        earlier: list[Admission] = []
+        if claim and claim.key_id != key_id:
+            # The limit is the key's and the record the endpoint's, so they may be on two shards.
+            earlier = [admission._replace(claim=None)] if rate.limit else []
+            admission = admission._replace(key_id=claim.key_id, rate=UNLIMITED)
+        elif is_spent and (proof.siblings or scheme.wire.nonce_can_shift):
+            earlier = _aliases(admission, scheme, proof, nonce, signed_at)
+        for one in earlier:
+            if (ruling := ruling_on(one, await self._store.admit(one))).refusal:
+                return ruling
+
         try:
             verdict = await self._store.admit(admission)
-            if (
-                replay_id
-                and (self._clock() - now + CLOCK_MARGIN_SECONDS) * 1000 > replay_ttl_ms + 1
-            ):
+            if is_single_use and self._clock() > valid_until + 0.001:
                 # After a stall, the record of an earlier copy may have expired unseen.
                 raise Refusal("stale_request", "The request's window ended while it was waiting.")
         except BaseException:
@@ -111,100 +109,76 @@ class Admissions:
             if claim:
                 self._claims.abandon(claim)
             raise
-        outcome = verdict.outcome
-        if rate.limit and outcome is not _REPLAYED:
-            exchange.response_headers += (
-                (b"x-ratelimit-limit", b"%d" % rate.limit),
-                (b"x-ratelimit-remaining", b"%d" % verdict.remaining),
-            )
-        if refusal:
-            raise refusal
-        if claim and verdict.owner and verdict.fingerprint != claim.fingerprint:
-            raise Refusal(
-                "idempotency_conflict",
-                "This Idempotency-Key was used with another method, path, query or body.",
-            )
-        if outcome is Outcome.FENCED:
-            raise StoreUnavailableError("the store has lost writes")
-        if outcome is _ADMITTED:
-            exchange.claim = claim
-        elif outcome is Outcome.RECORDED:
-            exchange.recorded_response = verdict.response
-        else:
-            raise _refusal(verdict, rate.limit, rate.period_ms)
+        return ruling_on(admission, verdict, refusal)
 
-    async def spend_aliases(
+    async def _claim_write(
         self,
-        exchange: Exchange,
+        request: Arrival,
+        body: ReceivedBody,
+        scheme: ActiveScheme,
         credentials: UnverifiedCredentials,
-        key: Key,
-        siblings: list[Key],
-        identity: bytes,
-        now: float,
-    ) -> None:
-        """Spend the request under the other names that a copy of it could take.
+        proof: Proof,
+        caller: AuthContext,
+    ) -> Claim | None:
+        if not self._records_writes:
+            return None
+        meaning = await sameness.meaning(request, body, scheme.wire, credentials)
+        return Claim(
+            caller.key_id,
+            record_id(caller.key_id, caller.account_id, credentials.fields["idempotency_key"]),
+            sameness.fingerprint(request, body),
+            f"{caller.request_id} {meaning} {proof.signer.scope_marks}",
+            self._claims.lease_ms,
+            self._claims.ttl_ms,
+        )
 
-        A webhook delivery may carry a signature for each of the endpoint's keys, and could be sent
-        again with one removed. Where parts run together, bytes could be moved into the nonce.
-        """
-        wire = wire_format(exchange.scheme)
-        nonce = credentials.fields["nonce"] if "nonce" in wire.signed_fields else b""
-        if not _is_single_use(exchange, nonce):
-            return
-        aliases = [(one.id, nonce) for one in siblings]
-        if wire.nonce_can_shift:
-            aliases += [(one.id, b"") for one in (key, *siblings)]
-        for key_id, alias in aliases:
-            record = _replay_record(exchange, credentials, key_id, alias, identity, now)
-            verdict = await self._store.admit(Admission(key_id, int(now * 1000), *record))
-            if verdict.outcome is not Outcome.ADMITTED:
-                raise _refusal(verdict, 0, 0)
-
-    def _needs_key(self, exchange: Exchange) -> bool:
-        method = exchange.request.method
-        return any(self._key_required.match(method, one) for one in exchange.route_readings())
-
-
-def _is_single_use(exchange: Exchange, nonce: bytes) -> bool:
-    scheme = exchange.scheme
-    if scheme.replay != "writes":
-        return scheme.replay == "all"
-    return (
-        exchange.request.method not in READ_METHODS
-        or exchange.scope["type"] == "websocket"  # A GET in form, but it opens a way to write.
-        or bool(nonce)
-    )
+    def _claim_delivery(
+        self,
+        scheme: ActiveScheme,
+        fields: dict[str, bytes],
+        proof: Proof,
+        caller: AuthContext,
+        ttl_ms: int,
+    ) -> Claim | None:
+        if not self._records_deliveries:
+            return None
+        # An endpoint's keys share their records, or a copy could pass under each in turn.
+        endpoint = caller.key_id if scheme.wire.has_key_id else f"{scheme.name} {caller.account_id}"
+        message_id = fields["message_id"] if "message_id" in scheme.wire.signed_fields else b""
+        delivery = b"\0m" + message_id if message_id else b"\0s" + proof.identity
+        return Claim(
+            endpoint,
+            record_id(endpoint, caller.account_id, delivery),
+            "delivery",
+            caller.request_id,
+            self._claims.lease_ms,
+            max(self._claims.ttl_ms, ttl_ms if scheme.wire.signs_timestamp else 0),
+            takes_over=True,
+        )
 
 
-def _replay_record(
-    exchange: Exchange,
-    credentials: UnverifiedCredentials,
-    key_id: str,
-    nonce: bytes,
-    identity: bytes,
-    now: float,
-) -> tuple[bytes, int]:
-    """The record's id, and how long it must live to outlast the request's validity."""
-    scheme = exchange.scheme
-    signed_at = credentials.timestamp if wire_format(scheme).signs_timestamp else None
-    digest = hashlib.sha256(
-        key_id.encode() + (b" n" + nonce if nonce else b" s" + identity)
-    ).digest()
+def _replay_id(key_id: str, nonce: bytes, identity: bytes, signed_at: float | None) -> bytes:
+    name = b" n" + nonce if nonce else b" s" + identity
+    digest = hashlib.sha256(key_id.encode() + name).digest()
     if nonce or signed_at is None:
-        replay_id = digest[:16]
-    else:
-        # A signature fixes its timestamp, and ids in time order keep SQLite's writes together.
-        replay_id = (int(signed_at) & 0xFFFFFFFF).to_bytes(4) + digest[:12]
-    valid_until = (now if signed_at is None else signed_at) + scheme.window
-    return replay_id, int((valid_until + CLOCK_MARGIN_SECONDS - now) * 1000)
+        return digest[:16]
+    # A signature fixes its timestamp, and ids in time order keep SQLite's writes together.
+    return (int(signed_at) & 0xFFFFFFFF).to_bytes(4) + digest[:12]
 
 
-def _refusal(verdict: Verdict, limit: int, period_ms: int) -> Refusal:
-    if verdict.outcome is not Outcome.RATE_LIMITED:
-        return Refusal(*_FAILURES[verdict.outcome])
-    wait = max(math.ceil(verdict.retry_after_ms / 1000), 1)
-    return Refusal(
-        "rate_limited",
-        f"This API key may make {limit} requests in {period_ms // 1000} s. Retry in {wait} s.",
-        wait,
-    )
+def _aliases(
+    admission: Admission, scheme: ActiveScheme, proof: Proof, nonce: bytes, signed_at: float | None
+) -> list[Admission]:
+    """The request under the other keys and nonces that a copy of it could take.
+
+    A webhook delivery may carry a signature for each of the endpoint's keys, and could be sent
+    again with one removed. Where parts run together, bytes could be moved into the nonce.
+    """
+    names = [(one.key.id, nonce) for one in proof.siblings]
+    if scheme.wire.nonce_can_shift:
+        names += [(one.key.id, b"") for one in (proof.signer, *proof.siblings)]
+    spending = admission._replace(rate=UNLIMITED, claim=None)
+    return [
+        spending._replace(key_id=key, replay_id=_replay_id(key, alias, proof.identity, signed_at))
+        for key, alias in names
+    ]

@@ -1,16 +1,22 @@
 """Keys that the app gives as `keys=`: a list, or a source of its own."""
 
 import asyncio
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any
 
 from signgate.errors import ConfigurationError, SigngateError, StoreUnavailableError
+from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.key_lookup import FRESH_SECONDS, KeyCache, KeyLookup, Keys
 from signgate.gate.stored_keys import StoredKeys
+from signgate.helpers.concealing import stripped
 from signgate.helpers.deadlines import within
 from signgate.helpers.loops import PerLoop
 from signgate.keys.key import Key, secret_hashes
+from signgate.logs.audit import logger
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.loading import check_fit
 from signgate.stores.backend import Backend
 from signgate.stores.batching import MAX_WAITING
 
@@ -18,7 +24,8 @@ _SOURCE_METHODS = {"id": "get", "bearer": "get_by_secret_hash", "scheme": "list_
 
 
 class ListedKeys(KeyLookup):
-    def __init__(self, keys: Iterable[Key], sole_scheme: str | None) -> None:
+    def __init__(self, keys: Iterable[Key], schemes: SchemeSet) -> None:
+        sole_scheme = schemes.sole_name
         found: dict[str, list[Key]] = {}
         for key in keys:
             if not isinstance(key, Key):
@@ -32,12 +39,35 @@ class ListedKeys(KeyLookup):
                     raise ConfigurationError(f"keys: {key.id} repeats an id or a bearer secret")
             found.setdefault(f"scheme:{key.scheme or sole_scheme}", []).append(key)
         self.by_label = {label: tuple(keys) for label, keys in found.items()}
+        for scheme in schemes.by_name.values():
+            _review(self.by_label.get(f"scheme:{scheme.name}", ()), scheme.definition)
 
     def at_hand(self, label: str) -> Keys | None:
         return self.by_label.get(label)
 
     async def find(self, label: str, *, afresh: bool = False) -> Keys:
         return self.by_label.get(label, ())
+
+
+def _review(keys: Keys, scheme: BaseScheme) -> None:
+    """Name each key that no request could pass with, before one tries."""
+    active = [key for key in keys if key.status == "active"]
+    found = {key.id: _fault(key, scheme) for key in active}
+    faults = [f"key {key_id}: {fault}" for key_id, fault in found.items() if fault]
+    if faults and all(fault.startswith(("secret", "public_key")) for fault in found.values()):
+        raise ConfigurationError(f"keys: {scheme.name} has no usable key. {'; '.join(faults)}")
+    for fault in faults if keys else [f"no key is bound to the scheme {scheme.name}"]:
+        logger.warning("keys: %s", fault)
+
+
+def _fault(key: Key, scheme: BaseScheme) -> str:
+    if key.secret != key.secret.strip("\r\n"):
+        return "secret: has a newline at one end, as a file's content often does. Strip it"
+    try:
+        check_fit(key, scheme)
+    except ConfigurationError as error:
+        return str(error)
+    return ""
 
 
 class SourcedKeys(KeyLookup):
@@ -73,30 +103,49 @@ class SourcedKeys(KeyLookup):
         method = getattr(self._source, _SOURCE_METHODS[kind], None)
         asked_at = monotonic()
         try:
-            answer = (
-                await within(self._timeout, method(value), "the key source") if method else None
-            )
+            answer = method and await within(self._timeout, _call(method, value), "the key source")
             keys = () if answer is None else tuple(answer) if kind == "scheme" else (answer,)
+        except ConfigurationError as error:
+            asked = {"id": f"key {value}", "scheme": f"a key of {value}"}.get(kind, "a bearer key")
+            return StoreUnavailableError(f"the key source could not make {asked}: {error}")
         except SigngateError as error:
-            return error
+            return stripped(error)
         except Exception as error:
             # Only the type: a database driver's message can quote the row, secret and all.
             return StoreUnavailableError(f"the key source raised {type(error).__name__}")
-        if not all(isinstance(key, Key) for key in keys):
-            return StoreUnavailableError("the key source returned something other than a Key")
+        for key in keys:
+            if not isinstance(key, Key):
+                returned = f"{_SOURCE_METHODS[kind]} returned a {type(key).__name__}"
+                return StoreUnavailableError(f"the key source's {returned}, and not a Key")
         self._cache.put(label, keys, asked_at)
         return keys
 
 
-def make_lookup(keys: Any, backend: Backend, sole_scheme: str | None, keyless: bool) -> KeyLookup:
+async def _call(method: Callable[[str], Any], value: str) -> Any:
+    """A plain function may block, so it runs in a thread."""
+    if inspect.iscoroutinefunction(method):
+        return await method(value)
+    try:
+        answer = await asyncio.to_thread(method, value)
+    except RuntimeError as error:
+        if "event loop" not in str(error):
+            raise
+        answer = method(value)  # It makes a future or a task, for which it needs the loop.
+    if inspect.isgenerator(answer):
+        return await asyncio.to_thread(list, answer)
+    return await answer if inspect.isawaitable(answer) else answer
+
+
+def make_lookup(keys: Any, backend: Backend, schemes: SchemeSet) -> KeyLookup:
     if keys is None:
         return StoredKeys(backend)
     if callable(getattr(keys, "get", None)) and not isinstance(keys, dict):
+        keyless = any(not one.wire.has_key_id for one in schemes.by_name.values())
         if keyless and not hasattr(keys, "list_for_scheme"):
             raise ConfigurationError(
-                "keys: a scheme with no key id needs a source with async list_for_scheme(name)"
+                "keys: a scheme with no key id needs a source with list_for_scheme(name)"
             )
         return SourcedKeys(keys, backend.settings.store_timeout)
     if isinstance(keys, Iterable) and not isinstance(keys, str | dict):
-        return ListedKeys(keys, sole_scheme)
-    raise ConfigurationError("keys: must be a list of Key, or an object with async get(key_id)")
+        return ListedKeys(keys, schemes)
+    raise ConfigurationError("keys: must be a list of Key, or an object with get(key_id)")

@@ -2,157 +2,158 @@
 
 import asyncio
 import hmac
-from time import monotonic
+from dataclasses import dataclass
 
+from signgate.asgi.body import ReceivedBody
+from signgate.asgi.reading import Arrival
 from signgate.errors import ConfigurationError, Refusal, StoreUnavailableError
-from signgate.gate.exchange import Exchange
-from signgate.helpers.routes import Routes
-from signgate.keys.key import Key, hash_secret, secrets_at, state_at
-from signgate.schemes.base import wire_format
-from signgate.schemes.diagnosis import diagnose
+from signgate.gate.active_schemes import ActiveScheme
+from signgate.gate.candidates import Candidate, CandidateFinder, Candidates, unknown_key
+from signgate.gate.hints import Hints
+from signgate.gate.rules import Rule
+from signgate.keys.key import hash_secret, secrets_at, state_at
 from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import Body, BytesBody, UnverifiedCredentials
-from signgate.settings import Settings
-
-Proof = tuple[Key, bytes]
-"""The key that signed, and bytes that identify the signed request."""
-
-_HINT_INTERVAL_SECONDS = 0.2
-_HINT_BURST = 10
-_HINT_SHARE_OF_TIME = 0.05
-_HINT_MAX_BYTES = 16384
+from signgate.schemes.message import Body, BytesBody, Request, UnverifiedCredentials
+from signgate.schemes.wire import WireFormat
 
 
-def unknown_key() -> Refusal:
-    return Refusal("invalid_key", "The API key is not known for this way of authenticating.")
+@dataclass(slots=True, repr=False)
+class Proof:
+    signer: Candidate
+    identity: bytes
+    """Stands for what was signed. A bearer token has none."""
+    is_retiring: bool
+    """Made with the secret that a rotation has replaced."""
+    siblings: Candidates = ()
+    """Other keys that a copy of the request might verify under."""
 
 
-def prove_bearer(keys: tuple[Key, ...], token: bytes, now: float) -> Key:
-    presented = hash_secret(token)
-    for key in keys:
-        if any(hmac.compare_digest(presented, known) for known in secrets_at(key, now)):
-            return key
-    raise unknown_key()
-
-
-class SignatureCheck:
-    def __init__(self, settings: Settings) -> None:
-        self._unsigned_uploads = Routes("unsigned_uploads", settings.unsigned_uploads, loosely=True)
-        self._explains = settings.explain_test_keys
-        self._hints_spent_until = 0.0
+class Prover:
+    def __init__(self, keys: CandidateFinder, gives_hints: bool) -> None:
+        self._keys = keys
+        self._hints = Hints() if gives_hints else None
 
     async def prove(
         self,
-        exchange: Exchange,
+        request: Arrival,
+        body: ReceivedBody,
+        rule: Rule,
+        scheme: ActiveScheme,
         credentials: UnverifiedCredentials,
-        keys: tuple[Key, ...],
+        candidates: Candidates,
         now: float,
-    ) -> Proof | None:
-        body, wire = exchange.body, wire_format(exchange.scheme)
+    ) -> Proof:
+        if not credentials.signatures:
+            return _prove_bearer(candidates, credentials.fields["bearer"], now)
+        wire = scheme.wire
         try:
-            if body.spill is not None and wire.signs_raw_body:
-                return await asyncio.to_thread(_try_keys, exchange, credentials, body, keys, now)
-            proof = _try_keys(exchange, credentials, body, keys, now)
+            for is_last_try in (False, True):
+                attempt = wire, request, credentials, body, rule, candidates, now
+                if body.spill is not None and wire.signs_raw_body:
+                    proof = await asyncio.to_thread(_try_forms, *attempt)
+                else:
+                    proof = _try_forms(*attempt)
+                if proof is not None:
+                    return proof
+                # A secret issued a moment ago must work, though the cache has not seen it yet.
+                tried = candidates
+                if not is_last_try:
+                    candidates = await self._keys.find(scheme, credentials, afresh=True)
+                if candidates is tried:
+                    break
+            raise _mismatch(wire, credentials)
         except Refusal as refusal:
-            raise self._with_hint(refusal, exchange, keys) from None
-        if proof is None and wire.signs_multipart_as_empty:
-            return self._prove_upload(exchange, credentials, keys, now)
+            if self._hints:
+                self._hints.add_to(refusal, scheme, request, body, candidates)
+            raise
+
+
+def _prove_bearer(candidates: Candidates, token: bytes, now: float) -> Proof:
+    presented = hash_secret(token)
+    for candidate in candidates:
+        for position, known in enumerate(secrets_at(candidate.key, now)):
+            if isinstance(known, str) and hmac.compare_digest(presented, known):
+                return Proof(candidate, b"", position > 0)
+    raise unknown_key()
+
+
+def _try_forms(
+    wire: WireFormat,
+    request: Arrival,
+    credentials: UnverifiedCredentials,
+    body: ReceivedBody,
+    rule: Rule,
+    candidates: Candidates,
+    now: float,
+) -> Proof | None:
+    """The request as it came, and then as else its client may have signed it."""
+    if proof := _try_keys(wire, request, credentials, body, candidates, now):
         return proof
-
-    def mismatch(
-        self, exchange: Exchange, credentials: UnverifiedCredentials, keys: tuple[Key, ...]
-    ) -> Refusal:
-        encoding = wire_format(exchange.scheme).encoding
-        try:
-            ENCODINGS[encoding].decode(credentials.signatures[0])
-            message = "The signature does not match the request."
-        except ValueError:
-            message = f"The signature is not valid {encoding}."
-        return self._with_hint(Refusal("bad_signature", message), exchange, keys)
-
-    def _prove_upload(
-        self,
-        exchange: Exchange,
-        credentials: UnverifiedCredentials,
-        keys: tuple[Key, ...],
-        now: float,
-    ) -> Proof | None:
-        request = exchange.request
-        types = [value.lower() for name, value in request.header_lines if name == b"content-type"]
-        if len(types) != 1 or types[0].split(b";")[0].strip() != b"multipart/form-data":
-            return None
+    for spelling in request.other_spellings():
+        if proof := _try_keys(wire, spelling, wire.parse(spelling), body, candidates, now):
+            return proof
+    if wire.signs_multipart_as_empty and _is_upload(request):
         nothing = BytesBody(b"", credentials.body_algorithm)
-        proof = _try_keys(exchange, credentials, nothing, keys, now)
-        opted_in = self._unsigned_uploads.match
-        if proof and not all(opted_in(request.method, one) for one in exchange.route_readings()):
-            raise Refusal(
-                "bad_signature",
-                "The signature does not cover the upload, which this route requires.",
-            )
-        return proof
-
-    def _with_hint(self, refusal: Refusal, exchange: Exchange, keys: tuple[Key, ...]) -> Refusal:
-        if self._may_hint(exchange, keys, refusal):
-            request, body, key = exchange.request, exchange.body.data, keys[0]
-            started = monotonic()
-            explanation = diagnose(exchange.scheme, request, body, key.id, key.secret)
-            self._hints_spent_until += (monotonic() - started) / _HINT_SHARE_OF_TIME
-            refusal.message += f" Hint: {explanation.message}"
-        return refusal
-
-    def _may_hint(self, exchange: Exchange, keys: tuple[Key, ...], refusal: Refusal) -> bool:
-        size = exchange.body.size + len(exchange.request.path) + len(exchange.request.query)
-        if not (
-            self._explains
-            and refusal.reason in ("bad_signature", "bad_content_hash")
-            and all(key.test_mode and key.status == "active" for key in keys)
-            and size <= _HINT_MAX_BYTES
-        ):
-            return False
-        now = monotonic()
-        spent_until = max(self._hints_spent_until, now) + _HINT_INTERVAL_SECONDS
-        if spent_until > now + _HINT_BURST * _HINT_INTERVAL_SECONDS:
-            return False
-        self._hints_spent_until = spent_until
-        return True
+        proof = _try_keys(wire, request, credentials, nothing, candidates, now)
+        if proof and not rule.takes_unsigned_uploads:
+            message = "The signature does not cover the upload, which this route requires."
+            raise Refusal("bad_signature", message)
+    return proof
 
 
 def _try_keys(
-    exchange: Exchange,
+    wire: WireFormat,
+    request: Request,
     credentials: UnverifiedCredentials,
     body: Body,
-    keys: tuple[Key, ...],
+    candidates: Candidates,
     now: float,
 ) -> Proof | None:
-    verify = wire_format(exchange.scheme).verify
-    found = unusable = None
-    for key in keys:
+    proofs, unusable = [], None
+    for candidate in candidates:
         try:
-            identity = verify(exchange.request, credentials, body, secrets_at(key, now))
+            for position, secret in enumerate(secrets_at(candidate.key, now)):
+                if identity := wire.verify(request, credentials, body, (secret,)):
+                    proofs.append(Proof(candidate, identity, position > 0))
+                    break
         except ConfigurationError as error:
-            if state_at(key, now) == "active":
-                unusable = f"key {key.id}: {error}"
-            continue
-        if identity is None:
-            continue
-        if len(keys) == 1:
-            return key, identity
-        exchange.signers += (key,)
-        # A webhook may be signed with a retired key and with its successor.
-        if found is None or state_at(found[0], now) != "active":
-            found = key, identity
-        if len(credentials.signatures) == 1 and state_at(key, now) == "active":
+            if state_at(candidate.key, now) == "active":
+                unusable = f"key {candidate.key.id}: {error}"
+        if proofs and len(candidates) == 1:
+            return proofs[0]
+        if proofs and len(credentials.signatures) == 1 and _is_active(proofs[-1], now):
             break
-    if found is None and unusable:
+    if proofs:
+        return _best(proofs, candidates, now)
+    if unusable:
         raise StoreUnavailableError(unusable)
-    return found
+    return None
 
 
-def used_previous_secret(exchange: Exchange, key: Key) -> bool:
-    """Whether a proven request was made with the secret that a rotation is retiring."""
-    credentials, wire = exchange.credentials, wire_format(exchange.scheme)
-    if key.previous_secret is None or credentials is None:
-        return False
-    if not credentials.signatures:
-        return not hmac.compare_digest(hash_secret(credentials.fields["bearer"]), key.secret)
-    return wire.verify(exchange.request, credentials, exchange.body, (key.secret,)) is None
+def _best(proofs: list[Proof], candidates: Candidates, now: float) -> Proof:
+    """A webhook may be signed with a retired key and with its successor."""
+    best = next((proof for proof in proofs if _is_active(proof, now)), proofs[-1])
+    signers, account = [proof.signer for proof in proofs], best.signer.key.account_id
+    best.siblings = tuple(
+        one
+        for one in candidates
+        if one is not best.signer and (one.key.account_id == account or one in signers)
+    )
+    return best
+
+
+def _is_active(proof: Proof, now: float) -> bool:
+    return state_at(proof.signer.key, now) == "active"
+
+
+def _is_upload(request: Request) -> bool:
+    types = [value.lower() for name, value in request.header_lines if name == b"content-type"]
+    return len(types) == 1 and types[0].split(b";")[0].strip() == b"multipart/form-data"
+
+
+def _mismatch(wire: WireFormat, credentials: UnverifiedCredentials) -> Refusal:
+    try:
+        ENCODINGS[wire.encoding].decode(credentials.signatures[0])
+    except ValueError:
+        return Refusal("bad_signature", f"The signature is not valid {wire.encoding}.")
+    return Refusal("bad_signature", "The signature does not match the request.")

@@ -4,8 +4,10 @@ from collections import defaultdict
 from functools import cache
 from typing import Any, NamedTuple
 
-outcomes: defaultdict[tuple[str, str], int] = defaultdict(int)
-"""Requests by scheme and outcome. Read at each collection, so that counting one is cheap."""
+outcomes: defaultdict[tuple[str, str, bool], int] = defaultdict(int)
+"""Requests by scheme, outcome and enforcement. Read at each collection, so counting is cheap."""
+
+_LOOSE: dict[str, Any] = {"enforced": False}
 
 
 class Instruments(NamedTuple):
@@ -22,8 +24,10 @@ def instruments() -> Instruments | None:
 
     def observe(_options: object) -> list[Observation]:
         return [
-            Observation(count, {"scheme": scheme, "outcome": outcome})
-            for (scheme, outcome), count in outcomes.copy().items()
+            Observation(
+                count, {"scheme": scheme, "outcome": outcome} | ({} if enforced else _LOOSE)
+            )
+            for (scheme, outcome, enforced), count in outcomes.copy().items()
         ]
 
     meter = get_meter("signgate")

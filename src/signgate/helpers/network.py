@@ -1,7 +1,7 @@
 """Client addresses, allowlists and origins."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
@@ -9,6 +9,7 @@ from signgate.errors import ConfigurationError
 
 Address = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network
+HeaderLines = Iterable[tuple[bytes, bytes]]
 
 _WITH_PORT = re.compile(r"\[(?P<v6>[^\]]+)\](?::\d+)?|(?P<v4>[\d.]+):\d+")
 _ORIGIN = re.compile(r"([a-z][a-z0-9+.-]*)://([a-z0-9._-]+|\[[0-9a-f:.]+\])(?::(\d{1,5}))?/?")
@@ -49,31 +50,48 @@ def is_within(address: Address | None, networks: tuple[Network, ...]) -> bool:
     return address is not None and any(address in network for network in networks)
 
 
-def client_address(
-    peer: str | None, headers: Iterable[tuple[bytes, bytes]], trusted: tuple[Network, ...]
-) -> Address | None:
-    """The nearest hop that is not a trusted proxy, or None where that cannot be read.
+class Proxies:
+    """The proxies whose X-Forwarded-For is believed. `unix` stands for a peer on a Unix socket."""
 
-    X-Forwarded-For is read from the right: whatever lies further left, the client wrote.
-    """
-    address = parse_address(peer) if peer else None
-    if not trusted or not is_within(address, trusted):
+    def __init__(self, trusted: tuple[str, ...]) -> None:
+        self._networks = parse_networks("trusted_proxies", tuple(t for t in trusted if t != "unix"))
+        self._trusts_unix = "unix" in trusted
+        self._trusts_any = bool(trusted)
+        self.trusts_everyone = any(network.prefixlen == 0 for network in self._networks)
+
+    def client_address(self, peer: str | None, headers: HeaderLines) -> Address | None:
+        """The peer that the server reports, or behind a trusted proxy the nearest stranger."""
+        address = parse_address(peer) if peer else None
+        return self._nearest_stranger(_hops(headers), address) if self._trusts(peer) else address
+
+    def may_be_forged(self, peer: str | None, headers: HeaderLines) -> bool:
+        """Whether the server may have taken this peer from a hop that the client wrote."""
+        if not peer or self._trusts(peer):
+            return False
+        address, hops = parse_address(peer), _hops(headers)
+        # A server may read an address out of a hop that we cannot, such as `192.0.2.7:+1`.
+        if not any(peer in hop if (one := _read(hop)) is None else one == address for hop in hops):
+            return False
+        return not self._trusts_any or self._nearest_stranger(hops, None) != address
+
+    def _trusts(self, peer: str | None) -> bool:
+        return is_within(parse_address(peer), self._networks) if peer else self._trusts_unix
+
+    def _nearest_stranger(self, hops: list[str], address: Address | None) -> Address | None:
+        """From the right: whatever lies further left, the client wrote."""
+        for address in map(_read, reversed(hops)):
+            if not is_within(address, self._networks):
+                break
         return address
-    for address in _hops(headers):
-        if not is_within(address, trusted):
-            break
-    return address
 
 
-def is_forwarded(address: Address | None, headers: Iterable[tuple[bytes, bytes]]) -> bool:
-    """Whether the server may have taken this peer address from X-Forwarded-For."""
-    return address is not None and address in _hops(headers)
-
-
-def _hops(headers: Iterable[tuple[bytes, bytes]]) -> Iterator[Address | None]:
+def _hops(headers: HeaderLines) -> list[str]:
     forwarded = b",".join(value for name, value in headers if name == b"x-forwarded-for")
-    for hop in reversed(forwarded.split(b",") if forwarded else []):
-        yield parse_address(hop.strip().decode("latin-1")) if len(hop) < 100 else None
+    return [hop.strip() for hop in forwarded.decode("latin-1").split(",")] if forwarded else []
+
+
+def _read(hop: str) -> Address | None:
+    return parse_address(hop) if len(hop) < 100 else None
 
 
 def normalize_origin(text: str) -> str | None:

@@ -1,59 +1,57 @@
 """Route patterns: `/health`, `/public/*`, `/orders/{id}/refund`, `GET /docs`."""
 
 import re
-from collections.abc import Iterable
-from posixpath import normpath
 
 from signgate.errors import ConfigurationError
 
 _PATTERN = re.compile(r"(?:(?P<method>[A-Za-z]+) +)?(?P<path>/[^\s?#]*)")
 _PLACEHOLDER = re.compile(r"\{\w+\}")
+_ANY_SEGMENT = "\0"  # No pattern spells this out, so only a placeholder or a star matches it.
 
 
-class Routes:
-    """A set of patterns, matched against a method and the path that the router sees.
+class Pattern:
+    """Matched against a method and the path that the router sees."""
 
-    `loosely` ignores a trailing slash, and takes HEAD for GET, as routers may.
-    """
+    def __init__(self, option: str, text: str) -> None:
+        match = _PATTERN.fullmatch(text.strip())
+        path = match["path"] if match else ""
+        stem = path[:-1] if path.endswith("/*") else path
+        if match is None or set(_PLACEHOLDER.sub("", stem)) & set("*{}"):
+            raise ConfigurationError(
+                f"{option}: {text!r} is not a route. "
+                "Write /health, /public/*, /orders/{id}/refund or GET /docs"
+            )
+        self.option = option
+        self.text = text
+        self.method = match["method"] and match["method"].upper()
+        self.path = path
+        self._is_prefix = stem != path
+        self._sample = _PLACEHOLDER.sub(_ANY_SEGMENT, stem) + _ANY_SEGMENT * self._is_prefix
+        if self._is_prefix:
+            # Not `/public/` itself, which some routers take for `/public`.
+            self._exactly = _compile(stem, ".*" if stem == "/" else ".+").fullmatch
+            self._loosely = _compile(stem, ".*").fullmatch
+        else:
+            self._exactly = _compile(stem, "").fullmatch
+            self._loosely = _compile(stem.rstrip("/"), "/?").fullmatch
 
-    def __init__(self, option: str, patterns: Iterable[str], *, loosely: bool = False) -> None:
-        expressions = [_expression(option, pattern, loosely) for pattern in patterns]
-        self._match = re.compile("|".join(expressions), re.S).fullmatch if expressions else None
+    def matches(self, method: str, path: str) -> bool:
+        return self.method in (None, method) and self._exactly(path) is not None
 
-    def __bool__(self) -> bool:
-        return self._match is not None
+    def might_match(self, method: str, path: str) -> bool:
+        """A router may ignore a trailing slash, and take HEAD for GET."""
+        takes_method = self.method in (None, method) or (self.method, method) == ("GET", "HEAD")
+        return takes_method and self._loosely(path) is not None
 
-    def match(self, method: str, path: str) -> bool:
-        return self._match is not None and self._match(f"{method} {path}") is not None
+    def is_within(self, other: "Pattern") -> bool:
+        """Whether this is as narrow as `other`, or narrower: by path, and then by method."""
+        if not other._spans(self):
+            return False
+        return not self._spans(other) or other.method in (None, self.method)
 
-
-def readings(route: str, stray_root: str | None) -> set[str]:
-    """The route, and whatever else a router might take it for."""
-    # Starlette's patterns end in `$`, which also matches before a last newline.
-    found = {route, route.removesuffix("\n")}
-    if stray_root:
-        # Litestar cuts at the root path wherever in the path it finds it.
-        found.add(route.split(stray_root, 1)[-1])
-    # It also drops empty segments. Proxies may resolve dots as well.
-    found |= {"/" + "/".join(filter(None, one.split("/"))) for one in found}
-    return found | {normpath(one) for one in found if "/." in one}
+    def _spans(self, other: "Pattern") -> bool:
+        return self._is_prefix >= other._is_prefix and self._loosely(other._sample) is not None
 
 
-def _expression(option: str, pattern: str, loosely: bool) -> str:
-    match = _PATTERN.fullmatch(pattern.strip())
-    path = match["path"] if match else ""
-    stem = path[:-1] if path.endswith("/*") else path
-    if match is None or set(_PLACEHOLDER.sub("", stem)) & set("*{}"):
-        raise ConfigurationError(
-            f"{option}: {pattern!r} is not a route. "
-            "Write /health, /public/*, /orders/{id}/refund or GET /docs"
-        )
-    method = match["method"].upper() if match["method"] else "[^ ]+"
-    if loosely and method == "GET":
-        method = "(?:GET|HEAD)"
-    if stem != path:
-        # Not `/public/` itself, which some routers take for `/public`.
-        ending = ".*" if loosely or stem == "/" else ".+"
-    else:
-        stem, ending = (stem.rstrip("/"), "/?") if loosely else (stem, "")
-    return f"{method} {'[^/]+'.join(map(re.escape, _PLACEHOLDER.split(stem)))}{ending}"
+def _compile(stem: str, ending: str) -> re.Pattern[str]:
+    return re.compile("[^/]+".join(map(re.escape, _PLACEHOLDER.split(stem))) + ending, re.S)

@@ -1,13 +1,17 @@
 """Runs the app under an idempotency claim, and records the response as it streams past."""
 
 import asyncio
+import contextvars
 import re
 from urllib.parse import unquote
 
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Scope, Send
 
-from signgate.gate.exchange import Exchange
-from signgate.idempotency.claims import Claims, Headers, pack_response, pack_unavailable
+from signgate.asgi.body import ReceivedBody
+from signgate.asgi.layers import wrapped_layers
+from signgate.asgi.responses import AppNotes, Headers, Responder
+from signgate.idempotency.claims import Claims
+from signgate.idempotency.stored_responses import pack_response, pack_unavailable
 from signgate.stores.interface import Claim
 
 # These say "not now" rather than "done", so a retry may run.
@@ -34,36 +38,72 @@ class Recorder:
     _grace: asyncio.TimerHandle | None = None
     _grace_over = False
 
-    def __init__(self, exchange: Exchange, claim: Claim, receive: Receive, send: Send) -> None:
-        self._claims: Claims = exchange.gate.claims
-        self._exchange = exchange
+    def __init__(
+        self,
+        claims: Claims,
+        claim: Claim,
+        scope: Scope,
+        body: ReceivedBody,
+        send: Send,
+        notes: AppNotes,
+    ) -> None:
+        self._claims = claims
         self._claim = claim
-        self._receive = receive
+        self._scope = scope
+        self._body = body
         self._send = send
+        self._notes = notes
         self._chunks: list[bytes] = []
-        self._leases = self._claims.leases.get()
+        self._leases = claims.leases.get()
 
-    async def run(self, app: ASGIApp, scope: Scope, send: Send) -> None:
+    async def run(self, app: ASGIApp) -> None:
+        """In a task of its own, since some servers cancel a request whose client has left."""
+        context = contextvars.copy_context()
+        handler = asyncio.get_running_loop().create_task(self._run(app), context=context)
+        self._leases.hold(self._claim)
+        handler.add_done_callback(self._after_run)
+        try:
+            await asyncio.shield(handler)
+        except asyncio.CancelledError:
+            await self._interrupt(handler)
+            raise
+        finally:
+            for variable, value in context.items():  # Outer middleware may read what the app set.
+                if variable.get(context) is not value:
+                    variable.set(value)
+
+    async def _run(self, app: ASGIApp) -> None:
+        scope = self._scope
         if extensions := scope.get("extensions"):
             scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
-        self._leases.hold(self._claim)
         try:
-            await app(scope, self._receive_for_app, send)
+            await app(scope, self._receive_for_app, Responder(self._record, (), self._notes).send)
         except Exception:
-            if not self._settled:
-                await self._settle_unfinished()
+            await self._settle_unfinished()
             raise
-        else:
-            if not self._settled:
-                await self._settle_unfinished()
-        finally:
-            if self._grace:
-                self._grace.cancel()
-            if not self._settled:
-                self._leases.let_go(self._claim)
-                self._claims.give_up(self._claim)
+        await self._settle_unfinished()
 
-    async def send(self, message: Message) -> None:
+    def _after_run(self, _handler: object) -> None:
+        if self._grace:
+            self._grace.cancel()
+        if not self._settled:
+            self._leases.let_go(self._claim)
+            self._claims.give_up(self._claim)
+
+    async def _interrupt(self, handler: asyncio.Task[None]) -> None:
+        """A handler whose client has left gets its lease. Any other cancellation is obeyed."""
+        patience = 0.0
+        try:
+            if not handler.done() and await self._body.client_has_left():
+                patience = self._claim.lease_ms / 1000
+        finally:
+            timer = asyncio.get_running_loop().call_later(patience, handler.cancel)
+        await asyncio.wait([handler])
+        timer.cancel()
+        if not handler.cancelled():
+            handler.result()
+
+    async def _record(self, message: Message) -> None:
         # The record is written before the last byte leaves, so a prompt retry finds it.
         if not self._settled:
             if message["type"] == "http.response.start":
@@ -83,10 +123,10 @@ class Recorder:
         for name, value in self._headers:
             if name.lower() == b"content-length" and value.isdigit():
                 self._declared_size = int(value)
-        if self._status in _NOT_RECORDED or (self._status == 307 and self._only_mends_a_slash()):
+        if self._may_run_again():
             await self._settle(None)
-        elif self._exchange.withhold_response:
-            await self._settle(pack_unavailable(self._status, "held a secret and was not kept"))
+        elif self._notes.holds_secret:
+            await self._settle(self._unkept("held a secret and was not kept"))
         elif self._declared_size == 0 or self._status in (204, 304):
             await self._settle(pack_response(self._status, self._headers, b""))
         elif self._grace:
@@ -95,11 +135,23 @@ class Recorder:
             self._grace, self._grace_over = None, False
             self._note_disconnect()
 
+    def _may_run_again(self) -> bool:
+        return self._status in _NOT_RECORDED or (self._status == 307 and self._only_mends_a_slash())
+
+    def _unkept(self, why: str) -> bytes:
+        """What is recorded in place of a response that cannot be."""
+        return pack_unavailable(self._status, why)
+
+    def _unfinished(self) -> bytes | None:
+        return self._unkept("was cut short") if self._status else _SERVER_ERROR
+
     def _only_mends_a_slash(self) -> bool:
         """The router's own redirect, which the client follows with the same Idempotency-Key."""
-        scope = self._exchange.scope
-        if "router" not in scope or "endpoint" in scope:
-            return False  # Only Starlette's router shows that no handler ran.
+        scope = self._scope
+        # Only Starlette shows that no handler ran: the request got no further than a router.
+        reached = scope.get("endpoint", scope.get("router"))
+        if not any(hasattr(layer, "routes") for layer in wrapped_layers(reached)):
+            return False
         location = next((v for n, v in self._headers if n.lower() == b"location"), b"")
         there = unquote(_ORIGIN.sub(b"", location).partition(b"?")[0])
         return bool(there.rstrip("/") == scope["path"].rstrip("/"))
@@ -108,7 +160,7 @@ class Recorder:
         chunk = message.get("body", b"")
         self._size += len(chunk)
         if self._size > self._claims.max_bytes:
-            await self._settle(pack_unavailable(self._status, "was too large to keep"))
+            await self._settle(self._unkept("was too large to keep"))
             return
         if chunk:
             self._chunks.append(bytes(chunk))
@@ -116,8 +168,8 @@ class Recorder:
             await self._settle(pack_response(self._status, self._headers, b"".join(self._chunks)))
 
     async def _settle_unfinished(self) -> None:
-        cut_short = self._status and pack_unavailable(self._status, "was cut short")
-        await self._settle(cut_short or _SERVER_ERROR)
+        if not self._settled:
+            await self._settle(self._unfinished())
 
     async def _settle(self, response: bytes | None) -> None:
         self._settled = True
@@ -128,7 +180,7 @@ class Recorder:
             self._may_disconnect.set()
 
     async def _receive_for_app(self) -> Message:
-        message = await self._receive()
+        message = await self._body.receive()
         if message["type"] == "http.disconnect" and not (self._settled or self._grace_over):
             self._note_disconnect()
             self._may_disconnect = self._may_disconnect or asyncio.Event()
@@ -146,3 +198,16 @@ class Recorder:
         if self._may_disconnect:
             self._may_disconnect.set()
             self._may_disconnect = None
+
+
+class DeliveryRecorder(Recorder):
+    """A webhook's sender delivers again until it gets a 2xx, so only that is recorded."""
+
+    def _may_run_again(self) -> bool:
+        return not 200 <= self._status < 300
+
+    def _unkept(self, why: str) -> bytes:
+        return pack_response(self._status, (), b"")
+
+    def _unfinished(self) -> None:
+        return None

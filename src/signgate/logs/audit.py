@@ -1,47 +1,41 @@
-"""Reports each protected request: to the logger `signgate.audit`, the request log and metrics."""
+"""Tells the operator of requests, through the loggers and the request log."""
 
 import json
 import logging
+from collections import Counter
 from time import monotonic
 
 from signgate.errors import MasterKeyError, Refusal, SigngateError
-from signgate.gate.exchange import Exchange
-from signgate.gate.restrictions import Restrictions
-from signgate.helpers.metrics import instruments, outcomes
+from signgate.helpers.metrics import instruments
 from signgate.logs.request_log import Entry
 from signgate.logs.writer import LogWriter
-from signgate.schemes.base import wire_format
-from signgate.stores.backend import Backend
+from signgate.settings import Settings
 
 logger = logging.getLogger("signgate")
 audit_logger = logging.getLogger("signgate.audit")
 
-_MAX_TEXT = 256
 _OUTAGE_LOG_SECONDS = 10
+_WARNING_SECONDS = 60
+_CAUSES_PER_PERIOD = 20
 
 
 class Audit:
-    def __init__(self, backend: Backend, restrictions: Restrictions, log_writer: LogWriter) -> None:
-        self._clock = backend.clock
-        self._keeps_log = backend.settings.request_log
-        self._restrictions = restrictions
-        self._log_writer = log_writer
-        instruments()  # Registers the counter that reads `outcomes`.
-        self._outage_logged_at = float("-inf")
+    def __init__(self, settings: Settings, log_writer: LogWriter) -> None:
+        self._log_writer = log_writer if settings.request_log else None
+        self._answered = "Answered" if settings.enforce else "Would have answered"
+        instruments()  # Registers the counter of outcomes.
+        self._outage_logged_at = self._causes_since = self._warned_at = float("-inf")
         self._unlogged_failures = 0
+        self._causes: set[str] = set()
+        self._let_through: Counter[str] = Counter()
 
-    def report(self, exchange: Exchange) -> None:
-        outcome = "accepted" if exchange.admitted else "disconnected"
-        outcomes[
-            exchange.scheme.name, exchange.refusal.reason if exchange.refusal else outcome
-        ] += 1
-        logs = audit_logger.isEnabledFor(logging.INFO)
-        if not (logs or self._keeps_log):
-            return
-        entry = self._entry(exchange)
-        if self._keeps_log:
-            self._log_writer.add("authenticated" if exchange.admitted else "refused", entry)
-        if logs:
+    def wants_entries(self) -> bool:
+        return self._log_writer is not None or audit_logger.isEnabledFor(logging.INFO)
+
+    def record(self, entry: Entry, admitted: bool) -> None:
+        if self._log_writer:
+            self._log_writer.add("authenticated" if admitted else "refused", entry)
+        if audit_logger.isEnabledFor(logging.INFO):
             fields = entry.as_dict()
             audit_logger.info("%s", json.dumps(fields), extra=fields)
 
@@ -49,7 +43,8 @@ class Audit:
         """Tell the operator the cause, now and then, and the client only the kind."""
         self._unlogged_failures += 1
         if monotonic() - self._outage_logged_at >= _OUTAGE_LOG_SECONDS:
-            logger.error("Answered 503 to %d request(s): %s", self._unlogged_failures, error)
+            count = self._unlogged_failures
+            logger.error("%s 503 to %d request(s): %s", self._answered, count, str(error))
             self._outage_logged_at, self._unlogged_failures = monotonic(), 0
         if isinstance(error, MasterKeyError):
             return Refusal(
@@ -59,39 +54,24 @@ class Audit:
             "store_unavailable", "The request cannot be verified now. Sign it afresh and retry.", 1
         )
 
-    def _entry(self, exchange: Exchange) -> Entry:
-        request, key, context = exchange.request, exchange.key, exchange.context
-        fields = exchange.credentials.fields if exchange.credentials else {}
-        correlation = request.headers.get(b"x-correlation-id") or request.headers.get(
-            b"x-request-id"
-        )
-        address = self._restrictions.client_address(exchange)
-        # A key id that is not ours stays out: it may be a secret, sent in the wrong place.
-        return Entry(
-            round(self._clock(), 3),
-            exchange.request_id,
-            _text(correlation) or exchange.request_id,
-            exchange.scheme.name,
-            key.id if key else None,
-            key.mode if key else None,
-            key.environment if key else None,
-            exchange.signature_verified,
-            key.account_id if key else None,
-            context.account_id if context else key.account_id if key else None,
-            context.on_behalf_of if context else _text(fields.get("on_behalf_of")),
-            context.actor_type if context else None,
-            context.actor_id if context else None,
-            _text(fields.get("idempotency_key")),
-            request.method[:32],
-            request.path[: _MAX_TEXT * 4].decode("latin-1"),
-            exchange.status,
-            wire_format(exchange.scheme).wording.code(exchange.refusal.reason)
-            if exchange.refusal
-            else None,
-            round((monotonic() - exchange.started) * 1000, 2),
-            str(address) if address else None,
-        )
+    def tell_cause(self, refusal: Refusal) -> None:
+        """Each cause once a minute, and only so many, since strangers can vary them."""
+        if monotonic() - self._causes_since >= _WARNING_SECONDS:
+            self._causes_since, self._causes = monotonic(), set()
+        has_room = len(self._causes) < _CAUSES_PER_PERIOD or refusal.reason not in self._causes
+        if has_room and refusal.cause not in self._causes:
+            self._causes |= {refusal.cause, refusal.reason}
+            logger.warning("%s %s: %s", self._answered, refusal.reason, refusal.cause)
 
+    def note_let_through(self, refusal: Refusal) -> None:
+        """For report-only mode, in an app that has set up no logging at all."""
+        self._let_through[refusal.reason] += 1
+        if monotonic() - self._warned_at >= _WARNING_SECONDS:
+            self.warn_of_let_through()
 
-def _text(value: bytes | None) -> str | None:
-    return value[:_MAX_TEXT].decode("latin-1") if value else None
+    def warn_of_let_through(self) -> None:
+        if self._let_through:
+            counts = ", ".join(f"{n} {reason}" for reason, n in self._let_through.most_common())
+            logger.warning("signgate is not enforcing. It would have refused: %s", counts)
+            self._warned_at = monotonic()
+            self._let_through.clear()

@@ -31,6 +31,7 @@ class LogWriter:
         self._recently_used: set[str] = set()
         self._recent_since = 0.0
         self._flushers = PerLoop(Tasks)
+        self._closing = PerLoop(asyncio.Event)
         self._warned_at = float("-inf")
         self.dropped = 0
 
@@ -57,7 +58,9 @@ class LogWriter:
     async def _flush_while_needed(self) -> None:
         try:
             while self._last_used or any(self._queues.values()):
-                await asyncio.sleep(FLUSH_SECONDS)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(FLUSH_SECONDS):
+                        await self._closing.get().wait()
                 await self._flush()
         except asyncio.CancelledError:
             await self._flush()  # The loop is ending, perhaps with no lifespan event to say so.
@@ -100,7 +103,12 @@ class LogWriter:
             logger.warning("The request log has dropped %d entries so far", self.dropped)
 
     async def aclose(self) -> None:
-        await self._flushers.get().finish(FLUSH_SECONDS + self._backend.settings.store_timeout)
+        # At once, since a serverless adapter shuts down after each request.
+        self._closing.get().set()
+        try:
+            await self._flushers.get().finish(self._backend.settings.store_timeout)
+        finally:
+            self._closing.get().clear()
         for stream, queue in self._queues.items():
             if queue:
                 self._drop(stream, len(queue))

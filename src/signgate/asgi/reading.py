@@ -1,0 +1,138 @@
+"""The one reading of an ASGI scope. Routing, exemption and verification all start from here."""
+
+import re
+from collections.abc import Iterator
+from itertools import product
+from urllib.parse import quote, unquote, unquote_to_bytes
+
+from starlette.types import Scope
+
+from signgate.asgi.layers import declared_root, django_script_name, is_django, runs_on_daphne
+from signgate.asgi.place import Place, is_below
+from signgate.schemes.message import Request
+
+_URL_SCHEMES = {"ws": "http", "wss": "https"}
+# What stays unescaped in a segment: by RFC 3986, Python's quote, encodeURIComponent and browsers.
+_SEGMENT_CHARACTERS = "!$&'()*+,;=:@"
+_USUALLY_SPARED = (_SEGMENT_CHARACTERS, "", "!'()*", _SEGMENT_CHARACTERS + "[]|^")
+_SPARED_IN_QUERIES = re.compile(rb"%(?:40|3A|2F|2C)")
+_needs_escaping = re.compile(rb"[ ?\x80-\xff]").search
+
+
+class Arrival(Request):
+    """A request as its client signed it, and the connection that it came by."""
+
+    __slots__ = ("is_http1", "is_socket", "may_be_decoded", "may_be_reencoded", "peer")
+
+    peer: str | None
+    is_socket: bool
+    is_http1: bool
+    may_be_decoded: bool
+    """Whether the path may have lost its client's escapes on the way."""
+    may_be_reencoded: bool
+    """Whether the query may have."""
+
+    def other_spellings(self) -> Iterator[Request]:
+        """What else a client usually writes for the path and query that the app will see."""
+        paths, queries = [self.path], [self.query]
+        if self.may_be_decoded:
+            segments = [unquote_to_bytes(one) for one in self.path.split(b"/")]
+            paths += [
+                "/".join(quote(one, spared) for one in segments).encode()
+                for spared in _USUALLY_SPARED
+            ]
+        if self.may_be_reencoded:
+            queries.append(self.query.replace(b"+", b"%20"))
+            queries += [_SPARED_IN_QUERIES.sub(_unescape, one) for one in queries]
+        for path, query in [*dict.fromkeys(product(paths, queries))][1:]:
+            yield Request(self.method, path, query, self.header_lines, self.url_scheme, self.body)
+
+
+class Reader:
+    def __init__(self, app: object, path_prefix: str | None) -> None:
+        self._path_prefix = path_prefix
+        self._app_root = declared_root(app)
+        self._django_root = django_script_name() if is_django(app) else ""
+        self._other_root = "" if is_django(app) else django_script_name()
+
+    def place(self, scope: Scope) -> Place:
+        sent = scope["method"] if scope["type"] == "http" else "WEBSOCKET"
+        method, raw = sent.upper(), scope.get("raw_path") or b""
+        root = self._app_root or scope.get("root_path") or ""
+        return Place(
+            method,
+            scope["path"],
+            self._django_root or root,
+            method != sent or (b"%" in raw and b"%2f" in raw.partition(b"?")[0].lower()),
+            bool(root) and self._may_be_forged(scope),
+            self._other_root,
+            bool(self._django_root),
+        )
+
+    def request(self, scope: Scope) -> Arrival:
+        seen, raw = scope["path"], scope.get("raw_path")
+        # Some adapters give no raw path, and some put the decoded one there.
+        may_be_decoded = not raw or raw == seen.encode("utf-8", "surrogatepass")
+        if not raw or (may_be_decoded and _needs_escaping(raw)):
+            path = _escape(seen)
+        else:
+            path = raw.partition(b"?")[0]
+        root = self._server_root(scope)
+        if root or self._path_prefix:
+            path = _restore_prefix(path, root, self._path_prefix)
+
+        lines = scope["headers"]
+        if type(lines) is not list:
+            lines = scope["headers"] = list(lines)  # An iterator could be read only once.
+        url_scheme: str = scope.get("scheme", "http")
+        request = Arrival(
+            scope.get("method", "GET").upper(),
+            path,
+            scope.get("query_string") or b"",
+            lines,
+            _URL_SCHEMES.get(url_scheme, url_scheme),
+        )
+        if not b"".join(request.headers).islower():
+            request.header_lines = [(name.lower(), value) for name, value in lines]
+            request.headers = dict(request.header_lines)
+        client = scope.get("client")
+        request.peer = client[0] if client else None
+        request.is_socket = scope["type"] == "websocket"
+        request.is_http1 = scope.get("http_version", "1.1") < "2"
+        request.may_be_decoded = may_be_decoded
+        request.may_be_reencoded = not raw
+        return request
+
+    def _server_root(self, scope: Scope) -> str:
+        # A mount extends `root_path`, and keeps the server's own in `app_root_path`.
+        root: str | None = scope.get("app_root_path", self._app_root or scope.get("root_path"))
+        return root or ""
+
+    def _may_be_forged(self, scope: Scope) -> bool:
+        """Daphne takes the root from the header Daphne-Root-Path, if any client sends one."""
+        root = self._server_root(scope)
+        if not (root and runs_on_daphne()):
+            return False
+        if root in (self._app_root, declared_root(scope.get("app"))):
+            return False
+        is_stray = root in scope["path"] and not is_below(scope["path"], root)
+        return is_stray or root != (self._path_prefix or "").rstrip("/")
+
+
+def _restore_prefix(path: bytes, root: str, path_prefix: str | None) -> bytes:
+    # uvicorn puts the root in front, last slash and all. Other servers leave the path as it came.
+    decoded, bare = unquote(path.decode("latin-1")), root.rstrip("/")
+    found = next((one for one in (root, bare) if is_below(decoded, one)), "")
+    segments, depth = path.split(b"/"), found.count("/") + 1
+    below = b"/".join([b"", *segments[depth:]]) if found else path
+    if path_prefix is not None:
+        return path_prefix.rstrip("/").encode() + below
+    return (b"/".join(segments[:depth]).rstrip(b"/") if found else _escape(bare)) + below or b"/"
+
+
+def _escape(path: str) -> bytes:
+    return quote(path, "/" + _SEGMENT_CHARACTERS, errors="surrogatepass").encode()
+
+
+def _unescape(escape: re.Match[bytes]) -> bytes:
+    return unquote_to_bytes(escape[0])

@@ -1,0 +1,85 @@
+"""The schemes that one app accepts, with its settings applied."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from signgate.errors import ConfigurationError
+from signgate.schemes.authorities import with_authorities
+from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.loading import SchemeLike, resolve_scheme
+from signgate.schemes.presets import PRESET_NAMES
+from signgate.settings import Settings
+
+
+class ActiveScheme:
+    """A scheme, with what each request needs of it worked out once."""
+
+    def __init__(self, definition: BaseScheme) -> None:
+        self.definition = definition
+        self.wire = wire = wire_format(definition)
+        self.name = definition.name
+        self.window = definition.window
+        self.signs_nonce = "nonce" in wire.signed_fields
+        self.signed_actors = tuple(wire.signed_fields & {"actor_type", "actor_id"})
+        self.spends_writes = definition.replay != "off"
+        self.spends_reads = definition.replay == "all"
+        self.repeat_may_read_record = (
+            definition.replay == "writes" and "idempotency_key" in wire.signed_fields
+        )
+
+
+Schemes = tuple[ActiveScheme, ...]
+
+
+class SchemeSet:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.by_name: dict[str, ActiveScheme] = {}
+        protect = settings.protect
+        self.default: Schemes = ()
+        """Those of the setting `scheme`, if any route is under it."""
+        if protect is None or not all(protect.values()) or (settings.optional and settings.scheme):
+            if not settings.scheme:
+                raise ConfigurationError(
+                    f"scheme: is required. Choices: {', '.join(PRESET_NAMES)}, a .toml file, or a "
+                    "scheme object. To verify some routes only, map each to its scheme, as in "
+                    'protect={"POST /webhooks/stripe": "stripe"}'
+                )
+            self.default = self._activate("scheme", settings.scheme, routed=False)
+        self.routed = {
+            (option, route): self._activate(f"{option}: {route}", given, routed=True)
+            if given or option == "scheme_routes"
+            else self.default
+            for option in ("scheme_routes", "protect")
+            for route, given in (getattr(settings, option) or {}).items()
+        }
+        self.first = next(iter(self.by_name.values()))
+        self.sole_name = self.first.name if len(self.by_name) == 1 else None
+        """With a single scheme, a key need not say which it belongs to."""
+
+    def _activate(self, option: str, given: Sequence[SchemeLike], *, routed: bool) -> Schemes:
+        if not given:
+            raise ConfigurationError(f"{option}: is required. Choices: {', '.join(PRESET_NAMES)}")
+        schemes = [self._adjust(resolve_scheme(one), routed) for one in given]
+        for scheme in schemes:
+            if self.by_name.setdefault(scheme.name, ActiveScheme(scheme)).definition != scheme:
+                raise ConfigurationError(
+                    f"{option}: two different schemes are named {scheme.name}. Keys are bound to "
+                    "a scheme by its name, so give each its own"
+                )
+        return tuple(self.by_name[scheme.name] for scheme in schemes)
+
+    def _adjust(self, scheme: BaseScheme, routed: bool) -> BaseScheme:
+        # What is set for an API must not loosen or throttle the webhooks beside it.
+        takes_settings = (
+            not routed
+            or wire_format(scheme).has_key_id
+            or any(one.name == scheme.name for one in self.default)
+        )
+        changes: dict[str, Any] = {
+            name: value
+            for name in ("window", "replay", "rate_limit")
+            if takes_settings and (value := getattr(self._settings, name)) is not None
+        }
+        adjusted = scheme.replace(**changes) if changes else scheme
+        return with_authorities(adjusted, self._settings.authorities)

@@ -1,0 +1,106 @@
+"""The keys that a request may have been signed with, ready for use."""
+
+from functools import cached_property
+from typing import Any
+
+from signgate.errors import Refusal, StoreUnavailableError
+from signgate.gate.active_schemes import ActiveScheme
+from signgate.gate.key_lookup import MAX_CACHED_KEYS, MAX_ENDPOINT_KEYS, KeyLookup, Keys
+from signgate.helpers.network import parse_networks
+from signgate.helpers.rates import parse_rate
+from signgate.idempotency.sameness import scope_marks
+from signgate.keys.key import Key, hash_secret
+from signgate.schemes.message import UnverifiedCredentials
+
+
+class Candidate:
+    """A key under one scheme, with what each request needs of it worked out once."""
+
+    def __init__(self, key: Key, scheme: ActiveScheme) -> None:
+        self.key = key
+        self.rate = parse_rate(key.rate_limit or scheme.definition.rate_limit)
+        self.networks = parse_networks("allowed_ips", key.allowed_ips)
+        self.context_fields: dict[str, Any] = {
+            "key_id": key.id,
+            "account_id": key.account_id,
+            "key_account_id": key.account_id,
+            "on_behalf_of": None,
+            "scopes": key.scopes,
+            "actor_type": None,
+            "actor_id": None,
+            "test_mode": key.test_mode,
+            "scheme": scheme.name,
+            "signature_verified": key.mode != "secret",
+            "idempotency_key": None,
+            "request_id": "",
+            "metadata": key.metadata,
+        }
+
+    @cached_property
+    def scope_marks(self) -> str:
+        return scope_marks(self.key.scopes)
+
+
+Candidates = tuple[Candidate, ...]
+
+
+class CandidateFinder:
+    def __init__(self, lookup: KeyLookup, sole_scheme: str | None) -> None:
+        self._lookup = lookup
+        self._sole_scheme = sole_scheme
+        self._prepared: dict[tuple[ActiveScheme, str], tuple[Keys, Candidates]] = {}
+
+    async def find(
+        self, scheme: ActiveScheme, credentials: UnverifiedCredentials, *, afresh: bool = False
+    ) -> Candidates:
+        """At least one, or a refusal. `afresh` trusts no cache."""
+        if not credentials.signatures:
+            label = "bearer:" + hash_secret(credentials.fields["bearer"])
+        elif scheme.wire.has_key_id:
+            label = "id:" + credentials.fields["key_id"].decode()
+        else:
+            label = "scheme:" + scheme.name
+        found = None if afresh else self._lookup.at_hand(label)
+        if not found:
+            found = await self._lookup.find(label, afresh=afresh)
+        source, candidates = self._prepared.get((scheme, label), (None, ()))
+        if source is not found:
+            if source != found:
+                candidates = self._usable(found, scheme, label.startswith("bearer:"))
+            if len(self._prepared) >= MAX_CACHED_KEYS:
+                self._prepared.clear()
+            self._prepared[scheme, label] = found, candidates
+        return candidates
+
+    def _usable(self, found: Keys, scheme: ActiveScheme, as_bearer: bool) -> Candidates:
+        """Those that are bound to this scheme, and to this way of authenticating."""
+        if len(found) > MAX_ENDPOINT_KEYS:
+            too_many = f"{scheme.name} has more than {MAX_ENDPOINT_KEYS} keys to try"
+            raise StoreUnavailableError(too_many)
+        misfits = [self._misfit(key, scheme, as_bearer) for key in found]
+        if usable := [key for key, misfit in zip(found, misfits, strict=True) if not misfit]:
+            return tuple(Candidate(key, scheme) for key in usable)
+        cause = misfits[0] if misfits else ""
+        if scheme.wire.has_key_id:
+            raise unknown_key(cause)
+        message = f"The server has no key bound to the scheme {scheme.name}."
+        raise Refusal("invalid_key", message, cause=cause or message)
+
+    def _misfit(self, key: Key, scheme: ActiveScheme, as_bearer: bool) -> str:
+        bound = key.scheme or self._sole_scheme
+        if bound is None:
+            return (
+                f"key {key.id} is bound to no scheme, and this app accepts several. To use it "
+                f"here, bind it to {scheme.name}"
+            )
+        if bound != scheme.name:
+            return f"key {key.id} is bound to the scheme {bound}, but was used under {scheme.name}"
+        if (key.mode == "secret") != as_bearer:
+            use = "as a bearer token" if as_bearer else "to sign"
+            return f"key {key.id} has the mode {key.mode}, but was used {use}"
+        return ""
+
+
+def unknown_key(cause: str = "") -> Refusal:
+    message = "The API key is not known for this way of authenticating."
+    return Refusal("invalid_key", message, cause=cause)

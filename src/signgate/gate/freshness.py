@@ -1,0 +1,25 @@
+"""Whether a request's signed time is near enough to ours."""
+
+from signgate.errors import Refusal
+from signgate.helpers.moments import to_iso
+from signgate.schemes.message import UnverifiedCredentials
+
+
+def check_clock(credentials: UnverifiedCredentials, window: float, now: float) -> None:
+    signed_at, life = credentials.timestamp, credentials.lifetime or window
+    if signed_at is not None and not -window <= now - signed_at <= life:
+        side, allowed = ("behind", life) if signed_at < now else ("ahead of", window)
+        in_milliseconds = abs(now - signed_at / 1000) <= window
+        skew = f"{abs(now - signed_at):.3f}".rstrip("0").rstrip(".")
+        raise Refusal(
+            "stale_request",
+            f"The timestamp is {skew} s {side} the server's time, {to_iso(now)} ({int(now)}); "
+            f"at most {allowed:g} s is allowed."
+            + (" It looks like milliseconds: send seconds." if in_milliseconds else ""),
+        )
+    if credentials.expires is not None and now > credentials.expires:
+        raise Refusal(
+            "stale_request",
+            f"The signature expired {now - credentials.expires:.0f} s before the server's time, "
+            f"{to_iso(now)} ({int(now)}).",
+        )
