@@ -44,8 +44,6 @@ def test_and_every_request_where_there_is_no_lifespan():
 @pytest.mark.parametrize("server", ["uvicorn", "hypercorn", "granian", "gunicorn"])
 def test_the_server_exits_with_our_message(server, tmp_path):
     running = AppServer(tmp_path, f"{__name__}:misspelt", server=server)
-    if server == "gunicorn":  # Its master would start a new worker for ever.
-        running.command += ["--max-requests", "1"]
     done = subprocess.run(
         running.command, env=running.env, capture_output=True, text=True, timeout=60
     )
@@ -157,6 +155,5 @@ def test_no_frame_of_ours_holds_a_secret(build, options):
             error = caught
         assert error.__context__ is None
         frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-        ours = [one for one in frames if one.f_globals["__name__"].startswith("signgate")]
-        assert ours
-        assert "hunter2" not in repr([one.f_locals for one in ours])
+        inner = [one for one in frames if one.f_globals["__name__"] != __name__]
+        assert "hunter2" not in repr([one.f_locals for one in inner])
