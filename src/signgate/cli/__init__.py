@@ -2,7 +2,7 @@
 
 import click
 
-from signgate.cli import key_files, keys, logs, operations, requests
+from signgate.cli import key_files, keys, logs, operations, requests, schemes
 from signgate.cli.common import CommandGroup
 
 
@@ -27,5 +27,6 @@ for _command in (
     operations.console,
     requests.explain,
     requests.request,
+    schemes.schemes,
 ):
     main.add_command(_command)

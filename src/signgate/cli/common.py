@@ -31,6 +31,9 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 scheme_option = click.option(
     "--scheme", help="A preset's name or a .toml file. Default: SIGNGATE_SCHEME."
 )
+rsa_padding_option = click.option(
+    "--rsa-padding", type=click.Choice(["pss", "v1_5"]), help="The padding of an RSA key."
+)
 
 _KEY_ITSELF = re.compile(r"^[\w+/=-]{43,}$|^\s*\{|-----BEGIN |^(?:ssh|ecdsa)-\S+ ")
 _DURATION = re.compile(r"(\d{1,9})([smhd])")
@@ -100,10 +103,10 @@ def schemes_with(given: str | None) -> SchemeCatalog:
     return SchemeCatalog([*named_schemes(Settings()), *([resolve_scheme(given)] if given else [])])
 
 
-def read_key_file(option: str, given: str) -> str | bytes:
-    """A key from a file, or from stdin for `-`. A sender's one-line key may be given itself."""
+def _read_key_file(option: str, given: str) -> str | bytes:
+    """A key from a file, or from stdin for `-`. Only a public key may be given as itself."""
     if given != "-" and not os.path.exists(given):
-        if _KEY_ITSELF.search(given):
+        if option == "--public-key" and _KEY_ITSELF.search(given):
             return given
         raise ConfigurationError(f"{option}: there is no such file")
     content = sys.stdin.buffer.read() if given == "-" else Path(given).read_bytes()
@@ -114,6 +117,17 @@ def read_key_file(option: str, given: str) -> str | bytes:
     if not text.strip():
         raise ConfigurationError(f"{option}: the file is empty")
     return text if text.isascii() else content
+
+
+def key_file_option(
+    name: str, help_text: str
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        name,
+        metavar="FILE",
+        callback=lambda _context, _option, given: given and _read_key_file(name, given),
+        help=help_text,
+    )
 
 
 def duration(option: str, text: str) -> int:

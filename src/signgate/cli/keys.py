@@ -14,9 +14,10 @@ from signgate.cli.common import (
     echo_record,
     echo_table,
     json_option,
+    key_file_option,
     moment,
     one_scheme,
-    read_key_file,
+    rsa_padding_option,
     scheme_option,
     schemes_with,
     with_keys,
@@ -58,9 +59,7 @@ _FIELD_OPTIONS = (
     click.option("--rate-limit", help='Like "120/minute", or "off".'),
     click.option("--expires", "expires_at", help="A date, an ISO time, or a duration like 90d."),
     click.option("--metadata", help="A JSON object for the app."),
-    click.option(
-        "--rsa-padding", type=click.Choice(["pss", "v1_5"]), help="Hold an RSA key to one padding."
-    ),
+    rsa_padding_option,
 )
 _CLEARED: dict[str, tuple[str, Any]] = {
     "account": ("account_id", None),
@@ -77,11 +76,8 @@ _CLEARED: dict[str, tuple[str, Any]] = {
 _ask_secret_option = click.option(
     "--ask-secret", is_flag=True, help="Take the sender's secret from a prompt or from stdin."
 )
-_public_key_option = click.option(
-    "--public-key",
-    metavar="FILE",
-    callback=lambda _context, _option, given: given and read_key_file("--public-key", given),
-    help="The owner's public key, in place of a secret: a file, - for stdin, or the key itself.",
+_public_key_option = key_file_option(
+    "--public-key", "A public key, in place of a secret: a file, - for stdin, or the key itself."
 )
 
 
@@ -187,6 +183,8 @@ def keys() -> None:
 def create(scheme: str | None, ask_secret: bool, as_json: bool, **options: Any) -> None:
     """Create a key, and show its secret this once."""
     resolved, fields = one_scheme(scheme), _given(options)
+    if not (wire_format(resolved).takes_secrets or "public_key" in fields):
+        raise ConfigurationError(f"{resolved.name} has no shared secrets; pass --public-key")
     secret = _ask_secret() if ask_secret else None
     issued = with_keys(
         lambda manager: manager.create(scheme=resolved, secret=secret, **fields), if_absent="keep"

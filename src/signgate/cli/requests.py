@@ -16,16 +16,22 @@ import click
 from signgate.cli.common import (
     echo_json,
     json_option,
+    key_file_option,
     one_scheme,
     printable,
     printable_lines,
+    rsa_padding_option,
     scheme_option,
     with_backend,
 )
 from signgate.errors import ConfigurationError
 from signgate.explain.answers import claimed_key_id, explain_capture, explain_stored
 from signgate.explain.captures import read_capture
+from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import Key
+from signgate.schemes.base import wire_format
+from signgate.schemes.loading import check_fit
+from signgate.settings import Settings
 from signgate.signer import Signer
 
 _HEADER = re.compile(r"([A-Za-z0-9!#$%&'*+.^_`|~-]+):\s*([ -~]*)")
@@ -33,9 +39,23 @@ _URL_CHARACTERS = "%/:?=&@!$'()*+,;[]"
 _TIMEOUT_SECONDS = 60
 
 
+def variable(name: str) -> str | None:
+    return os.environ.get(f"SIGNGATE_{name.upper()}")
+
+
+def _prompt_for_secret() -> str:
+    return str(click.prompt("Secret", hide_input=True, err=True))
+
+
 def _secret() -> str:
     # Never an option: the shell's history and the process list would keep it.
-    return os.environ.get("SIGNGATE_SECRET") or click.prompt("Secret", hide_input=True, err=True)
+    return variable("secret") or _prompt_for_secret()
+
+
+def _variable_has_the_secret(scheme: str | None) -> bool:
+    """A SIGNGATE_SECRET kept in .env for `request` must not stop `explain` from using the store."""
+    is_named = scheme or len(Settings().scheme) == 1
+    return bool(variable("secret") and is_named and wire_format(one_scheme(scheme)).takes_secrets)
 
 
 @click.command()
@@ -45,21 +65,34 @@ def _secret() -> str:
 @click.option(
     "--ask-secret", is_flag=True, help="Prompt for the secret instead of using the store."
 )
+@key_file_option("--public-key", "Check against this public key instead of using the store.")
 @json_option
 def explain(
-    file: BinaryIO, scheme: str | None, prefixes: tuple[str, ...], ask_secret: bool, as_json: bool
+    file: BinaryIO,
+    scheme: str | None,
+    prefixes: tuple[str, ...],
+    ask_secret: bool,
+    public_key: str | bytes | None,
+    as_json: bool,
 ) -> None:
     """Say why a request's signature does not match. FILE holds raw HTTP or a curl command.
 
-    The secret is the stored key's, unless SIGNGATE_SECRET is set. Exits 0 only for a correct
-    signature; the clock, the key's status and replays are not considered.
+    The secret is the stored key's, unless SIGNGATE_SECRET is set and a scheme is named. Exits 0 only
+    for a correct signature; the clock, the key's status and replays are not considered.
     """
     capture = read_capture(file.read(), lambda name: Path(name).read_bytes())
-    if ask_secret or os.environ.get("SIGNGATE_SECRET"):
+    if ask_secret or public_key or _variable_has_the_secret(scheme):
         resolved = one_scheme(scheme)
-        key = Key(claimed_key_id(capture, resolved) or "unknown", _secret())
+        key_id = claimed_key_id(capture, resolved) or "unknown"
+        if public_key:
+            key = Key(key_id, public_key=public_key)
+        elif ask_secret and not os.environ.get("SIGNGATE_SECRET"):
+            key = Key(key_id, _prompt_for_secret())
+        else:
+            key = Key(key_id, _secret())
+        check_fit(key, resolved)
         explanation = explain_capture(capture, resolved, key, prefixes)
-        if explanation.mistake == "unknown" and not (ask_secret or as_json):
+        if explanation.mistake == "unknown" and not (ask_secret or public_key or as_json):
             click.echo("The secret was taken from SIGNGATE_SECRET, not from the store.", err=True)
     else:
         explanation = with_backend(
@@ -77,7 +110,9 @@ def explain(
 @click.argument("method")
 @click.argument("url")
 @scheme_option
-@click.option("--key-id", envvar="SIGNGATE_KEY_ID", default="", help="Default: SIGNGATE_KEY_ID.")
+@click.option("--key-id", help="Default: SIGNGATE_KEY_ID.")
+@key_file_option("--private-key", "Sign with this private key, in place of a secret.")
+@rsa_padding_option
 @click.option("-d", "--data", help="The body; @FILE reads a file, and @- standard input.")
 @click.option("-H", "--header", "header_lines", multiple=True, help='Like "Name: value".')
 @click.option("--on-behalf-of", help="The account to act for.")
@@ -86,7 +121,9 @@ def request(
     method: str,
     url: str,
     scheme: str | None,
-    key_id: str,
+    key_id: str | None,
+    private_key: str | bytes | None,
+    rsa_padding: RsaPadding | None,
     data: str | None,
     header_lines: tuple[str, ...],
     on_behalf_of: str | None,
@@ -96,15 +133,29 @@ def request(
     if not (method.isascii() and method.isalpha()):
         raise ConfigurationError("METHOD: write it like GET or POST")
     method, parts, body = method.upper(), _parse_url(url), _read_body(data)
-    headers = dict(map(_parse_header, header_lines))
-    if body.lstrip()[:1] in (b"{", b"[") and "content-type" not in map(str.lower, headers):
-        headers["Content-Type"] = "application/json"
-    signer = Signer(one_scheme(scheme), key_id=key_id, secret=_secret(), on_behalf_of=on_behalf_of)
-    headers |= signer.sign(method, parts.geturl(), body, headers)
+    resolved, headers = one_scheme(scheme), dict(map(_parse_header, header_lines))
+    wire = wire_format(resolved)
+    if "content-type" not in map(str.lower, headers):
+        if body.lstrip()[:1] in (b"{", b"["):
+            headers["Content-Type"] = "application/json"
+        elif body and wire.parses_body:
+            headers["Content-Type"] = "application/x-www-form-urlencoded"
+    if not (private_key or wire.takes_secrets):
+        raise ConfigurationError(f"{resolved.name} has no shared secrets; pass --private-key")
+    signed = Signer(
+        resolved,
+        key_id=key_id or variable("key_id") or "",
+        secret=None if private_key else _secret(),
+        private_key=private_key,
+        rsa_padding=rsa_padding,
+        on_behalf_of=on_behalf_of,
+    ).sign_request(method, parts.geturl(), body, headers)
+    headers |= signed.headers
     if as_curl:
-        click.echo(_curl_command(method, parts.geturl(), headers, body, data))
+        unchanged = data if signed.body == body else None
+        click.echo(_curl_command(method, signed.url, headers, signed.body, unchanged))
     else:
-        _send(method, parts, headers, body)
+        _send(method, urlsplit(signed.url), headers, signed.body)
 
 
 def _parse_url(url: str) -> SplitResult:
@@ -149,7 +200,8 @@ def _curl_command(
     elif data and data.startswith("@") and data != "@-":
         lines.append(f"--data-binary {shlex.quote(data)}")
     elif body:
-        raise ConfigurationError("--curl: the body is not plain text, so pass it as --data @FILE")
+        advice = "pass it as --data @FILE" if data else "send it without --curl"
+        raise ConfigurationError(f"--curl: the body is not plain text, so {advice}")
     return " \\\n  ".join(lines)
 
 
