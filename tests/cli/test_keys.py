@@ -186,6 +186,11 @@ def test_in_the_wrong_folder_nothing_is_created(cli, arguments, exit_code):
     assert list(Path().iterdir()) == []
 
 
+def test_doctor_creates_no_store_either(cli):
+    assert "signgate.db (not created yet)" in cli("doctor").stderr
+    assert list(Path().iterdir()) == []
+
+
 def test_a_new_store_is_announced_once_and_a_failure_makes_none(cli):
     assert "Created" not in cli("keys", "create", "--scheme=fluxa", "--allow-ip=1.2").stderr
     assert list(Path().iterdir()) == []

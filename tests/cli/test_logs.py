@@ -4,10 +4,11 @@ import time
 
 import pytest
 
-from signgate import Settings
+from signgate import Key, Settings
 from signgate.logs.request_log import Entry
 from signgate.stores.backend import Backend
 from signgate.stores.interface import LogAppend
+from tests.support.calls import KEY, Call, Guarded
 
 
 def entry(**fields):
@@ -82,3 +83,21 @@ def test_an_error_code_matches_in_any_case_and_by_reason(cli, is_old):
     assert found("INVALID_SIGNATURE") == {"invalid_signature"}
     assert found("stale_request") == {"invalid_timestamp"}
     assert found("signature") == set()
+
+
+def test_the_summary_of_an_app_that_only_reports(cli):
+    async def traffic():
+        api = Guarded("fulkruma", store_url=None, enforce=False, request_log=True)
+        write = api.sign("POST")
+        for call in (write, write, api.sign(key=Key(KEY.id, "wrong")), Call()):
+            assert (await api.send(call)).status == 200
+        await api.app.aclose()
+
+    asyncio.run(traffic())
+    summary = json.loads(cli("logs", "--summary", "--json", request_log_days=3000).stdout)
+    assert {tuple(row.values())[:4] for row in summary["outcomes"]} == {
+        (KEY.id, "accepted", None, 1),
+        (KEY.id, "would_refuse", "replayed_request", 1),
+        (KEY.id, "would_refuse", "bad_signature", 1),
+        (None, "would_refuse", "missing_auth", 1),
+    }

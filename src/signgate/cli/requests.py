@@ -31,16 +31,12 @@ from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import Key
 from signgate.schemes.base import wire_format
 from signgate.schemes.loading import check_fit
-from signgate.settings import Settings
+from signgate.settings import Settings, variable
 from signgate.signer import Signer
 
 _HEADER = re.compile(r"([A-Za-z0-9!#$%&'*+.^_`|~-]+):\s*([ -~]*)")
 _URL_CHARACTERS = "%/:?=&@!$'()*+,;[]"
 _TIMEOUT_SECONDS = 60
-
-
-def variable(name: str) -> str | None:
-    return os.environ.get(f"SIGNGATE_{name.upper()}")
 
 
 def _prompt_for_secret() -> str:
@@ -77,8 +73,8 @@ def explain(
 ) -> None:
     """Say why a request's signature does not match. FILE holds raw HTTP or a curl command.
 
-    The secret is the stored key's, unless SIGNGATE_SECRET is set and a scheme is named. Exits 0 only
-    for a correct signature; the clock, the key's status and replays are not considered.
+    The secret is the stored key's, unless SIGNGATE_SECRET is set and a scheme is named. Exits 0
+    only for a correct signature; the clock, the key's status and replays are not considered.
     """
     capture = read_capture(file.read(), lambda name: Path(name).read_bytes())
     if ask_secret or public_key or _variable_has_the_secret(scheme):
