@@ -5,8 +5,10 @@ from time import monotonic
 
 from signgate.errors import StoreUnavailableError
 from signgate.gate.key_lookup import FRESH_SECONDS, MAX_ENDPOINT_KEYS, KeyCache, KeyLookup, Keys
+from signgate.gate.key_memory import KeyMemory
 from signgate.helpers.loops import PerLoop, Tasks
 from signgate.stores.backend import Backend
+from signgate.stores.batching import Batcher
 from signgate.stores.interface import KeyQuery
 
 _REFRESH_SECONDS = FRESH_SECONDS / 2
@@ -26,6 +28,10 @@ class StoredKeys(KeyLookup):
         self._confirmed_at = float("-inf")
         self._own_changes = 0
         self._refreshes = PerLoop(Tasks)
+        self._memory = KeyMemory(backend) if backend.settings.redis_fence else None
+        # It makes a few store calls, each with a deadline of its own.
+        patience = backend.settings.store_timeout * 4
+        self._changes = PerLoop(lambda: Batcher("keys_changed", self._adopt, patience))
 
     def at_hand(self, label: str) -> Keys | None:
         recent = monotonic() - self._confirmed_at <= _REFRESH_SECONDS
@@ -45,17 +51,36 @@ class StoredKeys(KeyLookup):
         if entry := cache.hits.get(label) or cache.misses.get(label):
             return entry[0]
         limit = MAX_ENDPOINT_KEYS + 1 if label.startswith("scheme:") else 1
-        found = await self._backend.store.find_keys(KeyQuery(label, "", limit))
-        keys = tuple(self._backend.sealer().open(one.id, one.sealed) for one in found)
+        keys = await self._read(KeyQuery(label, "", limit))
         cache.put(label, keys, 0)
         return keys
+
+    async def _read(self, query: KeyQuery) -> Keys:
+        backend, memory = self._backend, self._memory
+        if memory is None:
+            found = await backend.store.find_keys(query)
+            return tuple(backend.sealer().open(one.id, one.sealed) for one in found)
+        position = memory.position
+        keys = [await memory.open(one, position) for one in await backend.store.find_keys(query)]
+        await memory.mend()
+        return tuple(keys)
 
     async def _confirm(self) -> None:
         asked_at, own_changes = monotonic(), self._backend.key_changes
         version = await self._backend.store.keys_version()
         if version != self._version:
-            self._version, self._cache = version, KeyCache()
+            await self._changes.get().submit(version)
         self._confirmed_at, self._own_changes = asked_at, own_changes
+        if self._memory:
+            await self._memory.mend()
+
+    async def _adopt(self, versions: list[bytes]) -> list[None]:
+        """Once for all the requests that have found the version changed."""
+        if versions[-1] != self._version:
+            if self._memory:
+                await self._memory.catch_up()
+            self._version, self._cache = versions[-1], KeyCache()
+        return [None] * len(versions)
 
     async def _confirm_quietly(self) -> None:
         with suppress(StoreUnavailableError):  # The request that needs it will find out.

@@ -109,6 +109,11 @@ class LogAppend(NamedTuple):
     max_age_ms: int
 
 
+def trail_of(lines: Sequence[str], now: int) -> LogAppend:
+    """Entries for the audit trail of changes to keys, which keeps a million, for 400 days."""
+    return LogAppend("changes", lines, now, 1_000_000, 400 * 86_400_000)
+
+
 class Finding(NamedTuple):
     level: Literal["ok", "warning", "error"]
     subject: str

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
+from time import monotonic
 from typing import TypeVar
 
 from signgate.errors import StoreUnavailableError
@@ -38,6 +39,8 @@ CREATE TABLE log (
 ) WITHOUT ROWID
 """
 _CHANGES_PER_CHECKPOINT = 4000
+_LOG_BYTES_PER_CHECKPOINT = 64 * 2**20
+_MEASURE_SECONDS = 0.1
 _RETRY_DELAYS = (0, 0, 0.001, 0.001, 0.001, 0.002, 0.002, 0.004)
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 
@@ -59,6 +62,7 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         self._lock = threading.Lock()
         self._checkpointed_at = 0
+        self._measured_at = float("-inf")
         self._checkpointing = threading.Lock()
         self._closer: Callable[[], object] = lambda: None
         if path is not None:
@@ -82,9 +86,11 @@ class Database:
         def transact() -> T:
             try:
                 with closing(self._connect(self._timeout, "FULL")) as connection:
-                    return _transaction(connection, work, True)
+                    result = _transaction(connection, work, True)
             except (sqlite3.Error, OSError) as error:
                 raise self._unavailable(error) from None
+            self._checkpoint_if_due(self._checkpointed_at)
+            return result
 
         return await asyncio.to_thread(transact)
 
@@ -131,8 +137,11 @@ class Database:
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute(f"PRAGMA synchronous = {synchronous}")
             connection.execute("PRAGMA cache_size = -65536")
-            # Only a backstop: `_checkpoint` normally gets there first.
-            connection.execute("PRAGMA wal_autocheckpoint = 32768")
+            # On macOS a plain fsync stops at the drive's cache. Elsewhere this changes nothing.
+            connection.execute("PRAGMA fullfsync = ON")
+            # SQLite's own checkpoints lack the guard in `_checkpoint`.
+            connection.execute("PRAGMA wal_autocheckpoint = 0")
+            connection.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES_PER_CHECKPOINT}")
             if _format_version(connection) != FORMAT_VERSION:
                 _transaction(connection, _create_schema, True)
         except BaseException:
@@ -141,19 +150,39 @@ class Database:
         return connection
 
     def _checkpoint_if_due(self, changes: int) -> None:
-        due = self.path is not None and changes - self._checkpointed_at >= _CHANGES_PER_CHECKPOINT
+        if self.path is None:
+            return
+        due = changes - self._checkpointed_at >= _CHANGES_PER_CHECKPOINT
+        if not due and monotonic() - self._measured_at > _MEASURE_SECONDS:
+            # Large responses, or many short-lived processes, fill the log with few changes each.
+            self._measured_at = monotonic()
+            with suppress(OSError):
+                due = os.path.getsize(f"{self.path}-wal") > _LOG_BYTES_PER_CHECKPOINT
         if due and self._checkpointing.acquire(blocking=False):
             self._checkpointed_at = changes
             threading.Thread(target=self._checkpoint, name="signgate-checkpoint").start()
 
     def _checkpoint(self) -> None:
+        """Copies the log into the database, while a second connection holds a transaction open.
+
+        SQLite up to 3.51.2 can corrupt the database if a writer restarts the log just as a
+        checkpoint begins. No writer can restart it under an open reader of the log, and under a
+        reader of the database alone, the checkpoint copies nothing.
+        """
         try:
             # A failure here costs nothing yet, and the next write reports its cause.
-            with suppress(sqlite3.Error, OSError), closing(self._connect(0.02, "NORMAL")) as db:
+            with (
+                suppress(sqlite3.Error, OSError),
+                closing(self._connect(0.02, "NORMAL")) as copier,
+                closing(self._connect(0.02, "NORMAL")) as guard,
+            ):
                 # The bulk is copied while writers go on. They pause only for the remainder,
                 # without which the log would never start again from its beginning.
-                db.execute("PRAGMA wal_checkpoint(PASSIVE)")
-                db.execute("PRAGMA wal_checkpoint(RESTART)")
+                for begin in ("BEGIN", "BEGIN IMMEDIATE"):
+                    guard.execute(begin)
+                    _format_version(guard)  # A transaction takes its lock at its first read.
+                    copier.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+                    guard.execute("ROLLBACK")
         finally:
             self._checkpointing.release()
 

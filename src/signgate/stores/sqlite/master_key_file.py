@@ -1,6 +1,7 @@
 """The master key that the embedded store generates for itself."""
 
 import os
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -35,6 +36,21 @@ def _create(path: Path) -> None:
     with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft:
         draft.write(generate_master_key() + "\n")
         draft.flush()
-        os.fsync(draft.fileno())
+        _sync(draft.fileno())
         with suppress(FileExistsError):
             os.link(draft.name, path)
+    with suppress(OSError):  # Not every system can sync a folder, which holds the file's name.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            _sync(folder)
+        finally:
+            os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
