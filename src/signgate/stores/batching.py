@@ -62,12 +62,18 @@ class Batcher(Generic[Item, Result]):
         try:
             while self._waiting:
                 queued, batch = len(self._waiting), self._next_batch()
-                idle = await self._send(batch)
-                if queued > len(batch):
-                    backlog = self._shed([*backlog, (queued, 0)], len(batch), idle)
-                    await asyncio.sleep(0)  # SQLite answers without yielding.
-                else:
+                if queued == len(batch):
+                    await self._send(batch)
                     backlog = []
+                    continue
+                started, worked = time.perf_counter(), time.thread_time()
+                await self._send(batch)
+                # The time spent waiting for the store, and not on other requests. It is capped,
+                # so that one handler that blocks the loop does not fail the queue.
+                idle = time.perf_counter() - started - (time.thread_time() - worked)
+                idle = min(idle, self._timeout / 2)
+                backlog = self._shed([*backlog, (queued, 0)], len(batch), idle)
+                await asyncio.sleep(0)  # SQLite answers without yielding.
         except Exception as error:
             # Those still queued would wait out a second deadline for the same bad news.
             known = isinstance(error, StoreUnavailableError)
@@ -90,20 +96,16 @@ class Batcher(Generic[Item, Result]):
         self._fail(overdue, f"the store is more than {self._timeout:g} s behind")
         return [(count - overdue, waited) for count, waited in backlog if count > overdue]
 
-    async def _send(self, batch: list[tuple[Item, "asyncio.Future[Result]"]]) -> float:
-        """Returns the time spent waiting for the store, and not on other requests."""
-        idle = 0.0
+    async def _send(self, batch: list[tuple[Item, "asyncio.Future[Result]"]]) -> None:
         wanted = [entry for entry in batch if not entry[1].cancelled()]
         if wanted:
-            started, worked = time.perf_counter(), time.thread_time()
+            started = time.perf_counter()
             try:
                 results = await within(self._timeout, self._run([item for item, _ in wanted]))
             finally:
-                elapsed = time.perf_counter() - started
                 if self._instruments:
+                    elapsed = time.perf_counter() - started
                     self._instruments.store_duration.record(elapsed, self._attributes)
-            # Capped, so that one handler that blocks the loop does not fail the queue.
-            idle = min(elapsed - (time.thread_time() - worked), self._timeout / 2)
             for (_, future), result in zip(wanted, results, strict=True):
                 if future.done():
                     continue
@@ -112,7 +114,6 @@ class Batcher(Generic[Item, Result]):
                 else:
                     future.set_result(result)
         del self._waiting[: len(batch)]
-        return idle
 
     def _after_cancel(self, task: "asyncio.Task[None]") -> None:
         if task.cancelled():

@@ -1,7 +1,6 @@
 """One batch of admissions, in the form that admit.lua takes and gives."""
 
-import json
-import os
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +12,16 @@ from signgate.stores.redis.scripts import to_json
 
 _OUTCOMES = tuple(Outcome)
 _FOUND = frozenset({Outcome.RECORDED, Outcome.RUNNING, Outcome.UNKNOWN})
+_VERDICT = struct.Struct("<3q")
 _new_tuple = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 
 
 class AdmissionCall:
     def __init__(
-        self, batch: list[Admission], shard: Shard, tag_of: Callable[[str], bytes]
+        self, batch: list[Admission], shard: Shard, memo: bytes, tag_of: Callable[[str], bytes]
     ) -> None:
-        self.keys = keys = [shard.tag + b"m" + os.urandom(12), shard.marker, shard.witness]
+        """`memo` is a name that no other call has."""
+        self.keys = keys = [shard.tag + memo, shard.marker, shard.witness]
         self._callers: list[tuple[str, int, int, int]] = []
         self._entries: list[tuple[Any, ...]] = []
         self._windows: dict[tuple[str, int], int] = {}
@@ -57,7 +58,9 @@ class AdmissionCall:
     def to_undo(self, reply: list[Any]) -> str:
         """What undo.lua takes, for the requests that this reply admitted."""
         admitted = []
-        for entry, outcome in zip(self._entries, json.loads(reply[1])[::3], strict=True):
+        for entry, (outcome, _, _) in zip(
+            self._entries, _VERDICT.iter_unpack(reply[1]), strict=True
+        ):
             if outcome == Outcome.ADMITTED:
                 caller, replay, _, _, *claim = entry
                 record, _, owner = claim[:3] or (0, "", "")
@@ -66,9 +69,9 @@ class AdmissionCall:
 
 
 def read_verdicts(reply: list[Any]) -> list[Verdict | StoreUnavailableError]:
-    numbers, records = iter(json.loads(reply[1])), iter(reply[2:])
+    records = iter(reply[2:])
     verdicts: list[Verdict | StoreUnavailableError] = []
-    for code, remaining, retry_ms in zip(numbers, numbers, numbers, strict=True):
+    for code, remaining, retry_ms in _VERDICT.iter_unpack(reply[1]):
         if code < 0:
             verdicts.append(entry_failed())
         elif code in _FOUND:

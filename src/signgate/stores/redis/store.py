@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache, partial
+from itertools import count
 from typing import Any, TypeVar
 
 from signgate.errors import StoreUnavailableError
@@ -57,6 +58,9 @@ class _Link:
     def __init__(self, store: "RedisStore", router: Router, fence: Fence, timeout: float) -> None:
         self.router = router
         self.fence = fence
+        own = os.urandom(12)
+        self.memos = (b"m%b%x" % (own, number) for number in count())
+        """Names under which Redis notes each call, so that one sent twice is done once."""
         self.admit: Callable[[int], Batcher[Admission, Verdict]] = cache(
             lambda lane: Batcher("admit", partial(store._admit_all, self, lane), timeout)
         )
@@ -133,7 +137,7 @@ class RedisStore(Store):
     async def _admit_to(
         self, link: _Link, shard: Shard, batch: list[Admission]
     ) -> list[Verdict | StoreUnavailableError]:
-        call = AdmissionCall(batch, shard, self._tag)
+        call = AdmissionCall(batch, shard, next(link.memos), self._tag)
         header = self._memo_ttl_ms, call.now, int(self._clock_is_injected)
         if self._is_fenced and not shard.epoch:
             await link.fence.reconcile(shard)
@@ -222,7 +226,7 @@ class RedisStore(Store):
 
     async def append_log(self, append: LogAppend) -> None:
         tag = self._log_tag(append.stream)
-        keys = [tag + b"log", tag + b"m" + os.urandom(12)]
+        keys = [tag + b"log", tag + next(self._links.get().memos)]
         limits = append.max_entries, append.max_age_ms, self._memo_ttl_ms
         await within(self._timeout, self._run(keys, "append", limits, "\n".join(append.lines)))
 

@@ -9,8 +9,8 @@
 --   a caller   [API key id, window, limit, period]
 --   an entry   [caller, replay, replay ttl, signed at or null], and with an idempotency claim also
 --              [record, fingerprint, owner, lease, ttl, takes over, repeat may read]
--- Returns 0, having changed nothing, if the epoch is another. Otherwise: the time; the verdicts as
--- JSON, three numbers each (outcome, remaining, retry after); and then the fingerprint, owner and
+-- Returns 0, having changed nothing, if the epoch is another. Otherwise: the time; the verdicts,
+-- three 64-bit integers each (outcome, remaining, retry after); and then the fingerprint, owner and
 -- response of each record that was found.
 
 local FAILED, ADMITTED, REPLAYED, RATE_LIMITED = -1, 0, 1, 2
@@ -82,10 +82,10 @@ local function is_remembered(replay, record)
   return found == RECORDED or found == RUNNING
 end
 
-local function admit(entry)
-  local caller, replay, replay_ttl, signed_at,
-    record, fingerprint, owner, lease, ttl, takes_over, repeat_may_read = unpack(entry)
-  local key_id, window_index, limit, period = unpack(callers[caller])
+local function admit(caller_index, replay, replay_ttl, signed_at,
+    record, fingerprint, owner, lease, ttl, takes_over, repeat_may_read)
+  local caller = callers[caller_index]
+  local key_id, window_index, limit, period = caller[1], caller[2], caller[3], caller[4]
   local wait = cutoff and signed_at ~= cjson.null and fenced_for(key_id, signed_at)
   if wait and not is_remembered(replay, record) then return FENCED, 0, wait end
 
@@ -123,20 +123,24 @@ local function admit(entry)
   return found or ADMITTED, remaining > 0 and remaining or 0, 0
 end
 
+-- Packing costs a fraction of what JSON does.
+local layout = '<' .. string.rep('i8', #entries * 3)
 local verdicts
-local encoded = call('GET', KEYS[1])
+local packed = call('GET', KEYS[1])
 -- Redis checks its memory and its role only at a script's first write, so write now. A call that
 -- is sent again must write too, since WAIT covers only what its own connection has written.
-call('SET', KEYS[1], encoded or '[]', 'PX', ARGV[1])
-if encoded then
-  verdicts = cjson.decode(encoded)
+call('SET', KEYS[1], packed or '', 'PX', ARGV[1])
+if packed then
+  verdicts = {struct.unpack(layout, packed)}
 else
   verdicts = {}
-  for position, entry in ipairs(entries) do
-    local ok, outcome, remaining, retry_after = pcall(admit, entry)
+  for position = 1, #entries do
+    local ok, outcome, remaining, retry_after = pcall(admit, unpack(entries[position]))
     if not ok then outcome, remaining, retry_after = FAILED, 0, 0 end
     local base = position * 3
-    verdicts[base - 2], verdicts[base - 1], verdicts[base] = outcome, remaining, retry_after
+    verdicts[base - 2] = outcome
+    verdicts[base - 1] = remaining
+    verdicts[base] = retry_after
   end
   for index, window in pairs(windows) do
     if window.added > 0 then
@@ -146,15 +150,15 @@ else
       call('PEXPIRE', KEYS[index], int(window.at + window.period - now))
     end
   end
-  encoded = cjson.encode(verdicts)
-  call('SET', KEYS[1], encoded, 'PX', ARGV[1])
+  packed = struct.pack(layout, unpack(verdicts))
+  call('SET', KEYS[1], packed, 'PX', ARGV[1])
 end
 
-local reply = {now, encoded}
-for position, entry in ipairs(entries) do
+local reply = {now, packed}
+for position = 1, #entries do
   local outcome = verdicts[position * 3 - 2]
   if outcome == RECORDED or outcome >= RUNNING then
-    local found = call('HMGET', KEYS[entry[5]], 'fingerprint', 'owner', 'response')
+    local found = call('HMGET', KEYS[entries[position][5]], 'fingerprint', 'owner', 'response')
     reply[#reply + 1] = {found[1] or '', found[2] or '', outcome == RECORDED and found[3] or ''}
   end
 end
