@@ -31,10 +31,7 @@ from signgate.schemes.minting import is_minted, mint_id, mint_secret
 from signgate.settings import StoreOptions, named_schemes, settings_from
 from signgate.stores.backend import Backend
 from signgate.stores.export_file import read_export, write_export
-from signgate.stores.interface import KeyQuery, KeyWrite, LogAppend, StoredKey
-
-TRAIL_ENTRIES = 1_000_000
-TRAIL_AGE_MS = 400 * 86_400_000
+from signgate.stores.interface import KeyQuery, KeyWrite, StoredKey, trail_of
 
 _PAGE = 200
 _ATTEMPTS = 100
@@ -332,7 +329,7 @@ class KeyManager:
         return self._backend.sealer(create=not samples)
 
     async def _write(self, writes: Sequence[KeyWrite], lines: Sequence[str]) -> bool:
-        trail = LogAppend("changes", lines, self._backend.now_ms(), TRAIL_ENTRIES, TRAIL_AGE_MS)
+        trail = trail_of(lines, self._backend.now_ms())
         try:
             return await self._backend.store.write_keys(writes, trail)
         finally:
