@@ -1,5 +1,6 @@
 import base64
 import hashlib
+import hmac
 import json
 import subprocess
 from dataclasses import replace
@@ -16,6 +17,7 @@ from http_message_signatures import (
 )
 
 from signgate import ConfigurationError, Key, Rfc9421
+from tests.schemes.senders import Sender
 from tests.support.calls import KEY, NOW, Call, Guarded, signed
 
 FULL = ("@method", "@authority", "@path", "@query", "content-digest")
@@ -233,6 +235,57 @@ async def test_a_label_picks_one_of_several_signatures():
     assert (await api.send(from_peer().but(extra_lines=by_a_proxy))).status == 200
     assert (await api.call()).status == 200
     assert "labelled pyhms" in (await api.send(Call(headers=dict(by_a_proxy)))).message
+
+
+def written_out(components, target="/x", headers=None):
+    """Signed over exactly these values, whatever the request says."""
+    listed = " ".join(f'"{name}"' for name in components)
+    parameters = f'({listed});created={NOW};keyid="{KEY.id}"'
+    lines = [f'"{name}": {value}' for name, value in components.items()]
+    base = "\n".join([*lines, f'"@signature-params": {parameters}'])
+    signature = base64.b64encode(hmac.digest(KEY.secret.encode(), base.encode(), "sha256"))
+    signing = {"Signature-Input": f"a={parameters}", "Signature": f"a=:{signature.decode()}:"}
+    return Call("GET", target, headers=(headers or {}) | signing)
+
+
+@pytest.mark.parametrize(
+    ("components", "host", "status"),
+    [
+        ({"@target-uri": "https://api.test/x?"}, "api.test", 200),
+        ({"@target-uri": "https://api.test:443/x"}, "api.test:443", 200),
+        ({"@target-uri": "https://api.test/x"}, "api.test:443", 200),
+        ({"@target-uri": "https://API.test/x"}, "API.test", 200),
+        ({"@authority": "api.test:80", "@request-target": "/x"}, "api.test:80", 200),
+        ({"@authority": "api.test", "@request-target": "/x?"}, "api.test:80", 200),
+        ({"@target-uri": "https://api.test/x", "x-note": "a\tb"}, "api.test", 200),
+        ({"@target-uri": "https://api.test:8443/x"}, "api.test:8443", 401),
+        ({"@target-uri": "http://api.test/x"}, "api.test", 401),
+    ],
+)
+async def test_the_spellings_that_honest_signers_use(api, components, host, status):
+    call = written_out({"@method": "GET", **components}, headers={"Host": host, "X-Note": "a\tb"})
+    assert (await api.send(call.but(target="/x?a"))).status == 401
+    assert (await api.send(call)).status == status
+
+
+async def test_a_covered_field_cannot_start_a_line(api):
+    components = {"@method": "GET", "@target-uri": "https://api.test/x", "x-note": "a\nb"}
+    call = written_out(components, headers={"X-Note": "a\nb"})
+    assert "control character" in (await api.send(call)).message
+
+
+async def test_a_401_says_what_to_sign(api):
+    assert (await api.send(Call())).headers["accept-signature"] == (
+        'sig=("@method" "@authority" "@path" "@query" "content-digest");created'
+    )
+
+
+def test_strangers_cannot_grow_the_cache_of_component_lists():
+    one = Sender("rfc9421")
+    for number in range(300):
+        components = {"@method": "GET", "@target-uri": "", f"h{number}": ""}
+        assert not one.accepts(written_out(components))
+    assert one.wire._coverage.cache_info().currsize == 256
 
 
 @pytest.mark.full

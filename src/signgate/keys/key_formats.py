@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from signgate.errors import ConfigurationError
+from signgate.helpers.textfiles import decode_text
 from signgate.keys.asymmetric import PrivateKey, PublicKey, UnusableKey, curve_named
 
 K = TypeVar("K")
@@ -71,7 +72,9 @@ def _named(field: str, read: Callable[[], K]) -> K:
 
 def _text(field: str, given: object) -> str:
     if isinstance(given, bytes):
-        given = given.decode() if given.isascii() else base64.b64encode(given).decode()
+        is_binary = given.startswith(b"0") and not given.isascii()  # DER opens with this byte.
+        is_binary |= len(given) == 32  # A bare Ed25519 key.
+        given = base64.b64encode(given).decode() if is_binary else decode_text(given, field)
     elif isinstance(given, Mapping):
         given = json.dumps(dict(given), default=str)
     if not isinstance(given, str):

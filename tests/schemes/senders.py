@@ -1,0 +1,101 @@
+"""Signs as any scheme's sender would, and verifies with no gate in the way."""
+
+import json
+import runpy
+from functools import cache
+
+from signgate import Key
+from signgate.errors import Refusal
+from signgate.keys.asymmetric import generate_private_key
+from signgate.keys.key import secrets_at
+from signgate.schemes.authorities import with_authorities
+from signgate.schemes.base import wire_format
+from signgate.schemes.loading import resolve_scheme
+from signgate.schemes.message import BytesBody, Request
+from signgate.signer import Signer
+from tests.support.calls import NOW, Call, Guarded
+from tests.support.servers import ROOT
+
+HOST = "api.test"
+SECRET = "5ec2e7" * 8  # Valid as text, hex and base64.
+JSON = {"Content-Type": "application/json"}
+FORM = {"Content-Type": "application/x-www-form-urlencoded"}
+EXAMPLES = {path.stem: path for path in sorted((ROOT / "examples/schemes").glob("*.*"))}
+
+private_key = cache(generate_private_key)
+
+
+@cache
+def example(name):
+    path = EXAMPLES[name]
+    return runpy.run_path(str(path))["scheme"] if path.suffix == ".py" else resolve_scheme(path)
+
+
+def adyen_item(reference="PSP1", **values):
+    amount = {"value": 1130, "currency": "EUR"}
+    return {"NotificationRequestItem": {"pspReference": reference, "amount": amount, **values}}
+
+
+def event():
+    """A body that every scheme can sign."""
+    return json.dumps({"note": "sample", "notificationItems": [adyen_item()]}).encode()
+
+
+class Sender:
+    """A scheme with a key that fits it."""
+
+    def __init__(self, scheme, algorithm=None, hosts=(HOST,), secret=SECRET):
+        self.scheme = with_authorities(resolve_scheme(scheme), hosts)
+        self.wire = wire_format(self.scheme)
+        if algorithm or not self.wire.takes_secrets:
+            self.credential = {"private_key": private_key(algorithm or self.wire.algorithm)}
+            held = {"public_key": self.credential["private_key"].public.pem}
+        else:
+            self.credential = held = {"secret": secret}
+        self.key = Key("key_1", account_id="acc_1", **held)
+
+    def signer(self, now=NOW):
+        return Signer(self.scheme, key_id=self.key.id, clock=lambda: now, **self.credential)
+
+    def sign(self, method="POST", target="/a", body=b"", headers=None, now=NOW, host=HOST):
+        headers = {"Host": host, **(headers or {})}
+        signed = self.signer(now).sign_request(method, f"https://{host}{target}", body, headers)
+        target = signed.url.removeprefix(f"https://{host}")
+        return Call(method, target, signed.body, headers | signed.headers)
+
+    def request(self, call):
+        path, _, query = call.target.encode("latin-1").partition(b"?")
+        body = call.body if self.wire.parses_body else b""
+        return Request(call.method, path, query, call.lines(), body=body)
+
+    def identity(self, call):
+        """None for a wrong signature. Any other refusal is raised."""
+        request = self.request(call)
+        request.check_target()
+        credentials = self.wire.parse(request)
+        body = BytesBody(call.body, credentials.body_algorithm)
+        return self.wire.verify(request, credentials, body, secrets_at(self.key, NOW))
+
+    def accepts(self, call):
+        try:
+            return self.identity(call) is not None
+        except Refusal:
+            return False
+
+    def refusal(self, call):
+        try:
+            self.identity(call)
+        except Refusal as refusal:
+            return refusal
+        raise AssertionError("nothing was raised")
+
+    def context(self, call):
+        request = self.request(call)
+        credentials = self.wire.parse(request)
+        assert self.wire.verify(
+            request, credentials, BytesBody(call.body, "sha256"), secrets_at(self.key, NOW)
+        )
+        return self.wire.signed_context(request, credentials)
+
+    def guarded(self, **options):
+        return Guarded(self.scheme, **{"keys": [self.key]} | options)

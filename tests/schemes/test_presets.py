@@ -1,0 +1,227 @@
+"""What holds for every preset and example."""
+
+import re
+import subprocess
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import httpx
+import pytest
+import requests
+
+from signgate import ConfigurationError, Key, preset
+from signgate.schemes.base import wire_format
+from signgate.schemes.loading import check_fit, resolve_scheme
+from signgate.schemes.presets import PRESET_NAMES
+from tests.schemes.senders import EXAMPLES, FORM, HOST, JSON, Sender, event, example, private_key
+from tests.support.calls import NOW, Call
+from tests.support.servers import ROOT
+
+RELEASED = {"fulkruma", "ripllo", "plugipay", "fwallet", "vaults", "fluxa", "rfc9421", "stripe"}
+RELEASED |= {"standard-webhooks", "fulkruma-webhooks", "ripllo-webhooks", "plugipay-webhooks"}
+each_preset = pytest.mark.parametrize("name", PRESET_NAMES)
+each_scheme = pytest.mark.parametrize("name", [*PRESET_NAMES, *EXAMPLES])
+
+
+def sender(name, **options):
+    return Sender(example(name) if name in EXAMPLES else name, **options)
+
+
+def test_the_names_are_those_of_the_files():
+    found = [one.name for one in files("signgate.schemes.presets").iterdir()]
+    assert sorted(f"{name}.toml" for name in PRESET_NAMES) == sorted(
+        name for name in found if name.endswith(".toml")
+    )
+    assert [preset(name).name for name in PRESET_NAMES] == list(PRESET_NAMES)
+
+
+@pytest.mark.full
+def test_only_the_one_named_is_loaded():
+    program = (
+        "import signgate; from signgate.schemes.presets import _built;"
+        "signgate.SignatureMiddleware(None, scheme='github', store_url='memory://');"
+        "print(_built.cache_info().currsize)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program]).strip() == b"1"
+
+
+def test_the_command_lists_them_and_prints_one_to_copy(cli):
+    listed = cli("schemes").stdout.splitlines()
+    assert [line.split()[0] for line in listed] == sorted(PRESET_NAMES)
+    for name in PRESET_NAMES:
+        Path("copy.TOML").write_text(cli("schemes", name).stdout)
+        assert resolve_scheme("copy.TOML") == preset(name)
+    assert "Did you mean 'github'" in cli("schemes", "githb").output
+
+
+def test_redelivery_is_for_the_newer_webhooks_and_others_can_opt_in():
+    for name in PRESET_NAMES:
+        wire = wire_format(preset(name))
+        assert wire.redelivery == (name not in RELEASED and not wire.has_key_id), name
+    assert wire_format(preset("stripe").replace(redelivery=True)).redelivery
+    assert wire_format(preset("github").replace(redelivery=None)).redelivery
+    assert not wire_format(preset("slack").replace(redelivery=None)).redelivery
+
+
+@each_preset
+def test_the_table_of_what_is_unsigned_is_true(name):
+    page = (ROOT / "docs/schemes.md").read_text().partition("## What each scheme leaves")[2]
+    rows = [line.split("|")[1:-1] for line in page.splitlines() if line.startswith("| `")]
+    (cells,) = [row[1:] for row in rows if len(row) > 6 and f"`{name}`" in row[0]]
+    one = Sender(name, hosts=[HOST, "other.test"])
+    call = one.sign("POST", "/a?b=c", event(), JSON | {"Idempotency-Key": "a"})
+    signed = [
+        not one.accepts(call.but(method="PUT")),
+        not one.accepts(call.but(target=call.target.replace("/a", "/x"))),
+        not one.accepts(call.but(target=call.target.replace("b=c", "b=x"))),
+        not one.accepts(call.but(body=call.body.replace(b"sample", b"simple"))),
+        not one.accepts(call.with_header("Host", "other.test")),
+        one.wire.signs_timestamp,
+    ]
+    # Bold marks what is not signed.
+    assert ["**" not in cell for cell in cells[:6]] == signed
+
+
+@each_scheme
+async def test_what_the_signer_makes_passes_the_gate(name):
+    one = sender(name)
+    api = one.guarded()
+    calls = [one.sign("POST", "/a%20b?q=%C3%A9+x&a=1", event(), JSON)]
+    if name not in ("linear", "adyen-standard"):
+        calls += [one.sign("POST", "/b?c=d", b"a=1&b=%C3%A9", FORM), one.sign("GET", "/c?d=e")]
+    assert [(await api.send(call)).status for call in calls] == [200] * len(calls)
+
+
+@pytest.mark.parametrize("name", ["twilio", "mailgun", "linear", "adyen-standard", "binance"])
+def test_clients_send_the_query_and_body_that_signing_wrote(name):
+    one, url = sender(name), f"https://{HOST}/a?b=c"
+    sent = []
+
+    def transport(request):
+        sent.append((str(request.url), request.read(), request.headers))
+        return httpx.Response(200)
+
+    with httpx.Client(transport=httpx.MockTransport(transport)) as client:
+        client.post(url, content=event(), headers=JSON, auth=one.signer().httpx_auth())
+    auth = one.signer().requests_auth()
+    prepared = requests.Request("POST", url, JSON, data=event(), auth=auth).prepare()
+    for sent_url, body, headers in (*sent, (prepared.url, prepared.body, prepared.headers)):
+        assert int(headers["Content-Length"]) == len(body)
+        assert one.accepts(Call("POST", sent_url.partition(HOST)[2], body, dict(headers)))
+    with pytest.raises(ConfigurationError, match="Use sign_request"):
+        one.signer().sign("POST", url, event(), JSON)
+
+
+@each_scheme
+def test_only_its_own_credentials_are_an_attempt(name):
+    one = sender(name)
+    common = {"Authorization": "Bearer abc", "Date": "today", "Idempotency-Key": "a"}
+    plain = Call("GET", "/a?timestamp=1", headers=common | {"Content-Digest": "sha-256=:AA==:"})
+    # Their credentials are all in the body, which has not been read.
+    assert one.wire.is_attempted(one.request(plain)) == (name in ("mailgun", "adyen-standard"))
+    call = one.sign("POST", "/a", event(), JSON)
+    assert one.wire.is_attempted(one.request(call))
+    assert one.wire.recognizes(one.request(call))
+    hidden = call.but(extra_lines=[("Authorization", "Bearer abc")])
+    assert one.wire.is_attempted(one.request(hidden))
+
+
+@pytest.mark.parametrize(
+    ("name", "target", "headers"),
+    [
+        ("fluxa", "/", {"X-API-Key": "k"}),
+        ("fluxa", "/", {"X-Signature": ""}),
+        ("fwallet", "/", {"X-API-Key": "a bearer token"}),
+        ("ripllo", "/", {"X-Ripllo-Timestamp": "1"}),
+        ("ripllo", "/", {"Authorization": "ripllo-hmac-sha256"}),
+        ("rfc9421", "/", {"Signature": "sig=:AA==:"}),
+        ("aws-sigv4", "/?X-Amz-Credential=k", {}),
+        ("kong", "/", {"Proxy-Authorization": "hmac"}),
+        ("shopify-app-proxy", "/?%73ignature=", {}),
+    ],
+)
+def test_incomplete_credentials_are_an_attempt(name, target, headers):
+    one = sender(name)
+    assert one.wire.is_attempted(one.request(Call("GET", target, headers=headers)))
+
+
+@each_scheme
+def test_a_retry_signed_afresh_has_the_same_context_and_stable_query(name):
+    one = sender(name)
+    first, retry = (
+        one.sign("POST", "/a?b=c", event(), {"Content-Type": kind, "X-Request-Id": kind}, now)
+        for kind, now in (("application/json", NOW), ("application/json; v=2", NOW + 9))
+    )
+    if one.wire.algorithm in ("sha256", "ed25519") and name != "paystack":
+        assert one.context(first) == one.context(retry)
+    queries = {one.wire.stable_query(one.request(call).query) for call in (first, retry)}
+    assert queries == {b"b=c"}
+
+
+@pytest.mark.parametrize(
+    ("name", "is_the_same"),
+    [
+        *((name, True) for name in ("fluxa", "fwallet", "aws-sigv4", "shopify-app-proxy")),
+        *((name, False) for name in ("vaults", "ripllo", "rfc9421", "kong")),
+    ],
+)
+def test_a_stable_query_is_reordered_only_where_the_order_is_not_signed(name, is_the_same):
+    stable = sender(name).wire.stable_query
+    assert (stable(b"a=1&b=2") == stable(b"b=2&a=1")) == is_the_same
+    assert stable(b"a=1") != stable(b"a=2")
+    assert stable(b"a=%FF") != stable(b"a=%FE")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "header"),
+    [
+        ("fwallet", "X-FWallet-Actor-Id"),
+        ("rfc9421", "On-Behalf-Of"),
+        (preset("rfc9421").replace(covered=["@method", "@target-uri", "x-tenant"]), "X-Tenant"),
+        (preset("kong").replace(covered=["X-Candidate"]), "X-Candidate"),
+        ("aws-sigv4", "X-Amz-Target"),
+        (preset("fluxa").replace(signed=[*preset("fluxa").signed, "header:Tenant"]), "Tenant"),
+    ],
+)
+def test_the_context_tells_who_acts(scheme, header):
+    one = Sender(scheme)
+    alice, bob = (one.context(one.sign(headers={header: who})) for who in ("alice", "bob"))
+    assert alice != bob
+
+
+@pytest.mark.parametrize("name", ["rfc9421", "aws-sigv4", "draft-cavage", "square", "oauth1"])
+def test_the_context_tells_where(name):
+    one = sender(name, hosts=["a.test", "b.test"])
+    assert one.context(one.sign(host="a.test")) != one.context(one.sign(host="b.test"))
+
+
+@pytest.mark.parametrize("hosts", [[HOST], [HOST, "b.test"]])
+@pytest.mark.parametrize("name", ["rfc9421", "aws-sigv4", "draft-cavage", "square", "twilio"])
+def test_a_request_signed_for_an_unlisted_host_has_its_cause_logged(name, hosts):
+    one = sender(name, hosts=hosts)
+    refusal = one.refusal(one.sign(host="evil.test"))
+    assert refusal.cause == f"the Host 'evil.test' is not in authorities: [{', '.join(hosts)}]"
+    assert HOST not in refusal.message
+
+
+def test_the_cause_is_escaped_and_bounded():
+    one = Sender("rfc9421")
+    cause = one.refusal(one.sign().with_header("Host", "a\n\x1bé" * 999)).cause
+    assert re.fullmatch("[ -~]{1,1200}", cause)
+
+
+@each_preset
+def test_a_key_fits_only_if_the_scheme_can_use_it(name):
+    wire, public = wire_format(preset(name)), private_key("ed25519").public.pem
+    takes_ed25519 = "ed25519" in wire.algorithms
+    for key, fits in (
+        (Key("k", "00" * 16), wire.takes_secrets),
+        (Key("k", public_key=public), takes_ed25519),
+        (Key("k", public), False),
+    ):
+        if fits:
+            check_fit(key, preset(name))
+        else:
+            with pytest.raises(ConfigurationError, match=r"^(secret|public_key): "):
+                check_fit(key, preset(name))
