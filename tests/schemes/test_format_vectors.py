@@ -68,7 +68,7 @@ def alterations(name, call):
 
     # Each timestamp, wherever it travels, and each signature.
     earlier = r"(?<=17977054)\d|(?<=T1837)\d|(?<=18:37:)\d"
-    signatures = r"[0-9a-f](?=[0-9a-f]{63}\b)|[A-Za-z0-9](?=[\w+/]{12}(=|%3D))"
+    signatures = r"[0-9a-f](?=[0-9a-f]{63}\b)|[A-Za-z0-9](?=[\w+/]{12}(=|%3D))|(?<=^MEYCIQ....)."
     for pattern in (earlier, signatures):
         other = lambda text, p=pattern: re.sub(p, lambda m: "01"[m[0] == "0"], text)  # noqa: E731
         changed = call.but(

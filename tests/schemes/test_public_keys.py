@@ -53,7 +53,7 @@ def test_both_ways_with_the_python_peer(algorithm):
             return one.key.public_key.encode()
 
     peer = {
-        "signature_algorithm": algorithms.signature_algorithms[algorithm],
+        "signature_algorithm": getattr(algorithms, algorithm.upper().replace("-", "_")),
         "key_resolver": Keys(),
     }
     request = requests.Request("GET", f"https://{HOST}/a?b=c").prepare()

@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol
 
 from signgate.errors import Refusal
 from signgate.keys.key import MAX_KEY_ID_LENGTH
@@ -63,17 +63,15 @@ class Request:
         self.headers = dict(header_lines)
         self.url_scheme = url_scheme
 
-    def with_headers(self, added: Mapping[str, str]) -> Self:
+    def with_headers(self, added: Mapping[str, str]) -> "Request":
         lines = {name.lower().encode(): value.encode() for name, value in added.items()}
         kept = [line for line in self.header_lines if line[0] not in lines]
-        return type(self)(
-            self.method, self.path, self.query, [*kept, *lines.items()], self.url_scheme, self.body
-        )
+        return self.but(header_lines=[*kept, *lines.items()])
 
-    def but(self, **changes: Any) -> Self:
+    def but(self, **changes: Any) -> "Request":
         """A copy with another method, path, query or body."""
-        parts = {name: getattr(self, name) for name in self.__slots__ if name != "headers"}
-        return type(self)(**parts | changes)
+        parts = {name: getattr(self, name) for name in Request.__slots__ if name != "headers"}
+        return Request(**parts | changes)
 
     def joined_headers(self, joiner: bytes = b", ") -> dict[bytes, bytes]:
         """The headers, with the lines of a repeated one joined into one value."""
