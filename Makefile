@@ -36,7 +36,6 @@ lint: .venv/.lint
 fuzz: .venv/.fuzz
 	$(BIN)/python -m tests.fuzz -max_total_time=60 $(ARGS)
 
-# Needs wrk.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 

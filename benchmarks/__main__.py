@@ -1,8 +1,6 @@
 import argparse
 import os
 import platform
-import shutil
-import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -23,12 +21,18 @@ parser.add_argument("--only", choices=PARTS, action="append")
 parser.add_argument("--rounds", type=int, default=7)
 arguments = parser.parse_args()
 parts = arguments.only or PARTS
-if "throughput" in parts and not shutil.which("wrk"):
-    sys.exit("wrk is not installed. On Debian: apt-get install wrk")
 for variable in [name for name in os.environ if name.startswith("SIGNGATE_")]:
     del os.environ[variable]
 
-packages = ("fastapi", "uvicorn", "redis", "mohawk", "http-message-signatures", "standardwebhooks")
+packages = (
+    "fastapi",
+    "uvicorn",
+    "redis",
+    "limits",
+    "mohawk",
+    "http-message-signatures",
+    "standardwebhooks",
+)
 print(
     f"{os.cpu_count()} cores, Python {platform.python_version()},",
     ", ".join(f"{n} {version(n)}" for n in packages),

@@ -1,17 +1,23 @@
-"""One FastAPI app, unprotected, behind signgate, and behind a typical hand-written check."""
+"""One FastAPI app: unprotected, behind signgate, and behind what it is compared with."""
 
 import hashlib
 import hmac
 import json
 import os
 import time
+from types import SimpleNamespace
 
+import limits
+import limits.aio.storage
+import limits.aio.strategies
 import redis.asyncio
 from fastapi import FastAPI, Request
 from fastapi.responses import JSONResponse
+from http_message_signatures import HTTPMessageVerifier, HTTPSignatureKeyResolver, algorithms
 from pydantic import BaseModel
 
-from benchmarks.common import PATH
+from benchmarks.common import KEYS, PATH
+from benchmarks.floor import Floor
 from signgate import SignatureMiddleware
 
 
@@ -33,6 +39,57 @@ def unprotected():
 def protected():
     app = unprotected()
     app.add_middleware(SignatureMiddleware)
+    return app
+
+
+def floor():
+    app = unprotected()
+    app.add_middleware(Floor)
+    return app
+
+
+class Secrets(HTTPSignatureKeyResolver):
+    def __init__(self):
+        self._by_id = {key.id: key.secret.encode() for key in KEYS}
+
+    def resolve_public_key(self, key_id):
+        return self._by_id[key_id]
+
+
+class Assembled:
+    """RFC 9421 from libraries, as plain ASGI: a verifier, a SET NX for the nonce, and a limit."""
+
+    def __init__(self, app):
+        url = os.environ["SIGNGATE_STORE_URL"]
+        storage = limits.aio.storage.RedisStorage(f"async+{url}", implementation="redispy")
+        self._app, self._redis = app, redis.asyncio.from_url(url)
+        self._limiter = limits.aio.strategies.MovingWindowRateLimiter(storage)
+        self._limit = limits.parse("1000000/minute")
+        self._verifier = HTTPMessageVerifier(
+            signature_algorithm=algorithms.HMAC_SHA256, key_resolver=Secrets()
+        )
+
+    async def __call__(self, scope, receive, send):
+        async def replay_body():
+            return {"type": "http.request", "body": body}
+
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        request = Request(scope, receive)
+        body = await request.body()
+        message = SimpleNamespace(
+            method=request.method, url=str(request.url), headers=request.headers
+        )
+        (verified,) = self._verifier.verify(message, body=body)
+        key_id, nonce = verified.parameters["keyid"], verified.parameters["nonce"]
+        assert await self._redis.set(f"nonce:{key_id}:{nonce}", 1, nx=True, ex=330)
+        assert await self._limiter.hit(self._limit, key_id)
+        return await self._app(scope, replay_body, send)
+
+
+def assembled():
+    app = unprotected()
+    app.add_middleware(Assembled)
     return app
 
 

@@ -3,8 +3,11 @@ import statistics
 from collections import defaultdict
 from typing import NamedTuple
 
+from signgate import Key
+
 MASTER_KEY = "11" * 32
 PATH = "/api/v1/payments"
+KEYS = [Key(f"AKIAFULK{number:020}", f"{number:064}", f"acc_{number}") for number in range(16)]
 
 
 class Result(NamedTuple):

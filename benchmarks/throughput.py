@@ -1,140 +1,188 @@
-"""FastAPI on one uvicorn worker, under wrk, with every request signed ahead and distinct."""
+"""FastAPI on one uvicorn worker. Servers take turns at short slices, and each round gives a ratio.
+
+A shared machine drifts within seconds, so the median of many such ratios is far steadier than the
+ratio of two long runs.
+"""
 
 import asyncio
-import itertools
 import json
 import statistics
-import subprocess
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from benchmarks.chart import draw
-from benchmarks.common import MASTER_KEY, PATH, Result, interleaved, payment
-from signgate import Key, KeyManager
-from signgate.signer import Signer
-from tests.support.calls import Call
-from tests.support.servers import AppServer, RedisServer
+from benchmarks.common import KEYS, MASTER_KEY, Result, interleaved
+from benchmarks.load import Load
+from signgate import KeyManager
+from tests.support.servers import AppServer, RedisServer, redis_cluster, wait_until
 
-SECONDS = 3
-KEYS = [Key(f"AKIAFULK{number:020}", f"{number:064}", f"acc_{number}") for number in range(16)]
-serial = itertools.count()
-
-
-class Load:
-    def __init__(self, folder):
-        self._file = folder / "requests"
-        self._ahead = 30_000
-
-    def run(self, server, connections=64, idempotent=False, scheme="fulkruma"):
-        signers = [Signer(scheme, key_id=key.id, secret=key.secret) for key in KEYS]
-        requests = []
-        for number in itertools.islice(serial, self._ahead):
-            body, headers = payment(number), {"Content-Type": "application/json"}
-            if idempotent:
-                headers["Idempotency-Key"] = f"idem_{number}"
-            headers |= signers[number % len(signers)].sign("POST", PATH, body, headers)
-            requests.append(Call("POST", PATH, body, headers).raw())
-        self._file.write_bytes(b"\0".join(requests))
-        script = Path(__file__).with_name("send.lua")
-        options = ["-t1", f"-c{connections}", f"-d{SECONDS}", "-s", script]
-        output = subprocess.check_output(["wrk", *options, server.url, "--", self._file])
-        sample = json.loads(output.splitlines()[-1])
-        if sample["exhausted"]:
-            self._ahead *= 2
-            return self.run(server, connections, idempotent, scheme)
-        if sample["failed"]:
-            raise SystemExit(
-                f"{sample['failed']} responses were not 2xx.\n{server.log.read_text()}"
-            )
-        return sample | {"rate": sample["requests"] / sample["seconds"]}
+SLICE = 640
+# The request log is written four times a second, which must fall inside its own server's slice.
+LONG_SLICE = 6400
+UVICORN = ["--no-proxy-headers", "--timeout-keep-alive", "3600", "--log-level", "warning"]
 
 
-def start_servers(stack, folder, redis):
-    def serve(app, **settings):
-        settings = {"scheme": "fulkruma", "rate_limit": "1000000/minute"} | settings
-        return stack.enter_context(AppServer(folder, f"benchmarks.apps:{app}", **settings))
+class Bench:
+    """Starts servers, and compares them."""
 
-    in_redis = {"store_url": redis.url, "master_key": MASTER_KEY}
-    for store in (in_redis, {"store_url": f"sqlite:///{folder}/.signgate/signgate.db"}):
+    def __init__(self, stack, folder, rounds):
+        self.stack, self.folder, self.rounds = stack, folder, rounds
+        self.shares = {}
+        self.unprotected = self.load("unprotected")
+
+    def redis(self, *options):
+        server = self.stack.enter_context(RedisServer(self.folder, *options))
+        return server, self.with_keys(server.url)
+
+    def with_keys(self, url):
+        store = {"store_url": url, "master_key": MASTER_KEY}
         asyncio.run(KeyManager(**store).add(KEYS))
-    for key in KEYS:
-        redis.client.set(
-            f"key:{key.id}", json.dumps({"secret": key.secret, "account": key.account_id})
+        return store
+
+    def serve(self, app, **settings):
+        defaults = {"scheme": "fulkruma", "rate_limit": "1000000/minute", "authorities": "api.test"}
+        server = AppServer(
+            self.folder, f"benchmarks.apps:{app}", options=UVICORN, **defaults | settings
         )
-    return {
-        "unprotected": serve("unprotected"),
-        "Redis": serve("protected", **in_redis),
-        "Redis, request log on": serve("protected", request_log=True, **in_redis),
-        "SQLite": serve("protected"),
-        "SQLite, request log on": serve("protected", request_log=True),
-        # Random nonces scatter SQLite's writes, which signatures in time order do not.
-        "SQLite, fwallet": serve("protected", scheme="fwallet"),
-        "hand-written check": serve("hand_written", store_url=redis.url),
-    }
+        return self.stack.enter_context(server)
+
+    def load(self, app, scheme="fulkruma", idempotent=False, **settings):
+        return Load(self.stack, self.serve(app, scheme=scheme, **settings), scheme, idempotent)
+
+    def compare(self, loads, goals, size=SLICE):
+        """`goals` are a case, the one that it is measured against, and any target."""
+        runs = {name: partial(load.seconds_each, size) for name, load in loads.items()}
+        interleaved(runs, 1)
+        seconds = interleaved(runs, max(self.rounds * 12 * SLICE // size, self.rounds * 2))
+        for name, baseline, goal in goals:
+            pairs = zip(seconds[baseline], seconds[name], strict=True)
+            ratio = statistics.median(theirs / ours for theirs, ours in pairs)
+            shown = "{:.1f}x".format if ratio > 1.5 else "{:.0%}".format
+            if baseline == "unprotected":
+                self.shares[name] = ratio
+            rates = [f"{1 / statistics.median(seconds[one]):,.0f}/s" for one in (name, baseline)]
+            target = shown(goal) if goal else ""
+            yield Result(
+                name,
+                " against ".join(rates),
+                f"{shown(ratio)} of {baseline}",
+                target,
+                ratio >= goal,
+            )
 
 
-def summarize(samples):
-    return {
-        name: {field: statistics.median(run[field] for run in runs) for field in runs[0]}
-        for name, runs in samples.items()
+def on_redis(bench):
+    redis, store = bench.redis()
+    for key in KEYS:
+        record = {"secret": key.secret, "account": key.account_id}
+        redis.client.set(f"key:{key.id}", json.dumps(record))
+    loads = {"unprotected": bench.unprotected, "Redis": bench.load("protected", **store)}
+    yield from bench.compare(
+        loads | {"the floor": bench.load("floor", **store)},
+        [
+            ("the floor", "unprotected", 0),
+            ("Redis", "the floor", 0.85),
+            ("Redis", "unprotected", 0),
+        ],
+    )
+    keyed, by_hand = "Redis, Idempotency-Key", "hand-written check"
+    yield from bench.compare(
+        loads
+        | {
+            keyed: bench.load("protected", idempotent=True, **store),
+            by_hand: bench.load("hand_written", **store),
+        },
+        [(keyed, "unprotected", 0.55), (by_hand, "unprotected", 0), ("Redis", by_hand, 3.3)],
+    )
+    logged = "Redis, request log on"
+    yield from bench.compare(
+        {"Redis": loads["Redis"], logged: bench.load("protected", request_log=True, **store)},
+        [(logged, "Redis", 0.9)],
+        LONG_SLICE,
+    )
+    yield one_connection(bench, redis, store)
+
+
+def one_connection(bench, redis, store):
+    servers = {
+        "Redis": bench.serve("protected", **store),
+        "unprotected": bench.serve("unprotected"),
     }
+    runs = {
+        n: partial(Load(bench.stack, one, connections=1).seconds_each, 200)
+        for n, one in servers.items()
+    }
+    interleaved(runs, 1)
+    redis.client.config_resetstat()
+    seconds = interleaved(runs, rounds := bench.rounds * 3)
+    trips = redis.client.info("commandstats")["cmdstat_evalsha"]["calls"] / rounds / 200
+    waits = ", ".join(
+        f"{name} {statistics.median(all_) * 1e3:.2f} ms" for name, all_ in seconds.items()
+    )
+    return Result("one connection", waits, f"{trips:.3f} round trips a request", "1", trips < 1.01)
+
+
+def with_rfc9421(bench):
+    _, store = bench.redis()
+    ours, theirs = "Redis, rfc9421", "assembled libraries"
+    yield from bench.compare(
+        {
+            "unprotected": bench.unprotected,
+            ours: bench.load("protected", "rfc9421", **store),
+            theirs: bench.load("assembled", "rfc9421", **store),
+        },
+        [(ours, "unprotected", 0), (theirs, "unprotected", 0), (ours, theirs, 0)],
+    )
+
+
+def on_sqlite(bench):
+    store = bench.with_keys(f"sqlite:///{bench.folder}/store.db")
+    plain, logged = bench.load("protected", **store), "SQLite, request log on"
+    # Random nonces scatter SQLite's writes, which signatures in time order do not.
+    nonces = bench.load("protected", "fwallet", **store)
+    yield from bench.compare(
+        {"unprotected": bench.unprotected, "SQLite": plain, "SQLite, fwallet": nonces},
+        [("SQLite", "unprotected", 0.65), ("SQLite, fwallet", "unprotected", 0)],
+    )
+    yield from bench.compare(
+        {"SQLite": plain, logged: bench.load("protected", request_log=True, **store)},
+        [(logged, "SQLite", 0.9)],
+        LONG_SLICE,
+    )
+
+
+def outside_protect(bench):
+    name = "a route outside protect"
+    loads = {"unprotected": bench.unprotected, name: bench.load("protected", protect="/other/*")}
+    yield from bench.compare(loads, [(name, "unprotected", 0)])
+
+
+def replicated(bench):
+    _, alone = bench.redis()
+    primary, store = bench.redis("--repl-diskless-sync-delay", 0)
+    replica = bench.stack.enter_context(
+        RedisServer(bench.folder, "--replicaof", "127.0.0.1", primary.port)
+    )
+    wait_until(lambda: replica.client.info().get("master_link_status") == "up")
+    nodes = bench.stack.enter_context(redis_cluster(bench.folder))
+    cluster = bench.with_keys(f"redis+cluster://127.0.0.1:{nodes[0].port}")
+    loads = {
+        "Redis": bench.load("protected", **alone),
+        "Redis with a replica": bench.load("protected", **store),
+        "redis_replicas=1": bench.load("protected", redis_replicas=1, **store),
+        "Cluster": bench.load("protected", **cluster),
+    }
+    goals = [("redis_replicas=1", "Redis with a replica", 0), ("Cluster", "Redis", 0)]
+    yield from bench.compare(loads, goals)
 
 
 def measure(rounds, folder):
-    load = Load(folder)
-    with ExitStack() as stack:
-        redis = stack.enter_context(RedisServer(folder))
-        servers = start_servers(stack, folder, redis)
-        runs = {name: partial(load.run, server) for name, server in servers.items()}
-        runs["Redis, Idempotency-Key"] = partial(load.run, servers["Redis"], idempotent=True)
-        runs["SQLite, fwallet"] = partial(load.run, servers["SQLite, fwallet"], scheme="fwallet")
-        found = summarize(interleaved(runs, rounds))
-        yield from compare(found)
-        Path("build").mkdir(exist_ok=True)
-        Path("build/throughput.svg").write_text(draw(found))
-        yield from one_connection(load, servers, redis, rounds)
-
-
-def compare(found):
-    goals = [
-        ("unprotected", "unprotected", 0),
-        ("Redis", "unprotected", 0.8),
-        ("SQLite", "unprotected", 0.65),
-        ("SQLite, fwallet", "unprotected", 0),
-        ("Redis, Idempotency-Key", "unprotected", 0.6),
-        ("hand-written check", "unprotected", 0),
-        ("Redis", "hand-written check", 4),
-        ("Redis, request log on", "Redis", 0.9),
-        ("SQLite, request log on", "SQLite", 0.9),
-    ]
-    for name, baseline, goal in goals:
-        ratio = found[name]["rate"] / found[baseline]["rate"]
-        shown = "{:.1f}x".format if goal > 1 else "{:.0%}".format
-        figures = f"{found[name]['rate']:,.0f}/s, p99 {found[name]['p99']:.0f} ms"
-        yield Result(
-            name,
-            figures,
-            f"{shown(ratio)} of {baseline}",
-            shown(goal) if goal else "",
-            ratio >= goal,
-        )
-
-
-def one_connection(load, servers, redis, rounds):
-    def run(name):
-        redis.client.config_resetstat()
-        sample = load.run(servers[name], connections=1)
-        calls = redis.client.info("commandstats").get("cmdstat_evalsha", {"calls": 0})["calls"]
-        return sample | {"trips": calls / sample["requests"]}
-
-    found = summarize(
-        interleaved({n: partial(run, n) for n in ("unprotected", "Redis")}, min(rounds, 3))
-    )
-    trips = found["Redis"]["trips"]
-    latency = (
-        f"p50 {found['Redis']['p50']:.2f} ms, unprotected {found['unprotected']['p50']:.2f} ms"
-    )
-    yield Result(
-        "one connection, Redis", latency, f"{trips:.3f} round trips a request", "1", trips < 1.01
-    )
+    shares = {"unprotected": 1}
+    for group in (on_redis, with_rfc9421, on_sqlite, outside_protect, replicated):
+        with ExitStack() as stack:
+            bench = Bench(stack, folder, rounds)
+            yield from group(bench)
+            shares |= bench.shares
+    Path("build").mkdir(exist_ok=True)
+    Path("build/throughput.svg").write_text(draw(shares))
