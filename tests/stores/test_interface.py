@@ -45,7 +45,7 @@ async def test_many_keys_in_one_batch_each_get_their_own_answer(backend):
     assert [v.remaining for v in verdicts[:450]] == [4 - n // 90 for n in range(450)]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.full) for n in (1, 2))])
 async def test_the_sliding_window_is_exact(backend, seed):
     rng, now, admitted = random.Random(seed), T0, []
     for _ in range(150):
@@ -183,11 +183,12 @@ async def test_logs_are_bounded_and_paged(backend):
 
 async def test_old_log_entries_go(backend):
     await backend.append_log(LogAppend("refused", ["old"], T0, 99, 60_000))
-    await asyncio.sleep(0.3)
-    await backend.append_log(LogAppend("refused", ["new"], T0 + 300, 99, 250))
+    await asyncio.sleep(0.03)
+    await backend.append_log(LogAppend("refused", ["new"], T0 + 30, 99, 25))
     assert "old" not in [line for _, line in await backend.read_log("refused", "", 9)]
 
 
+@pytest.mark.full
 async def test_a_queue_behind_a_slow_store_is_failed_at_the_deadline(monkeypatch):
     async def slowly(items):
         await asyncio.sleep(0.2)

@@ -5,14 +5,15 @@ import os
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
 
 from signgate import KeyManager, Settings
 from signgate.stores.backend import Backend
-from signgate.stores.interface import Admission, Outcome
+from signgate.stores.interface import Admission, Claim, Outcome, Settlement
+from signgate.stores.sqlite import database
 from tests.support.calls import Guarded
 
 URL = "sqlite:///store.db"
@@ -32,6 +33,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.full
 async def test_kill_9_loses_no_key_and_reopens_no_nonce():
     acknowledged = []
     for round_ in range(3):
@@ -91,6 +93,7 @@ async def test_a_damaged_or_newer_file_gives_503(caplog):
     assert "newer signgate" in caplog.text
 
 
+@pytest.mark.full
 async def test_the_file_stops_growing_under_steady_load():
     api = Guarded("vaults", store_url=URL, rate_limit="9999/minute", idempotency_ttl=60)
     pages = []
@@ -106,6 +109,53 @@ async def test_the_file_stops_growing_under_steady_load():
             pages.append(reader.execute("PRAGMA page_count").fetchone()[0])
     assert len(api.runs) == 6000
     assert pages[-1] <= pages[19] * 1.2
+
+
+async def test_no_checkpoint_runs_while_a_writer_could_restart_the_log(monkeypatch):
+    """SQLite up to 3.51.2 can corrupt the database if both happen at once."""
+    store, connect, guards = Backend(Settings(store_url=URL), {}).store, sqlite3.connect, []
+    await store.probe(0)
+    assert store._db._connection.execute("PRAGMA wal_autocheckpoint").fetchone() == (0,)
+    assert store._db._connection.execute("PRAGMA fullfsync").fetchone() == (1,)
+    other = connect("store.db", timeout=0, isolation_level=None, check_same_thread=False)
+
+    def log_header():
+        with open("store.db-wal", "rb") as log:
+            return log.read(32)
+
+    def try_to_restart_the_log(statement):
+        if "wal_checkpoint" in statement:
+            before = log_header()
+            with suppress(sqlite3.OperationalError):
+                other.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+                other.execute("INSERT OR REPLACE INTO meta VALUES ('x', randomblob(8))")
+            guards.append(log_header() == before)
+
+    def traced(*args, **options):
+        connection = connect(*args, **options)
+        connection.set_trace_callback(try_to_restart_the_log)
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    with closing(other):
+        store._db._checkpointing.acquire()
+        store._db._checkpoint()
+    assert guards == [True, True]
+    before = log_header()
+    await store.probe(0)
+    assert log_header() != before
+
+
+async def test_a_few_large_responses_bring_on_a_checkpoint(monkeypatch):
+    monkeypatch.setattr(database, "_LOG_BYTES_PER_CHECKPOINT", 2**20)
+    monkeypatch.setattr(database, "_MEASURE_SECONDS", -1)
+    store = Backend(Settings(store_url=URL), {}).store
+    for number in range(12):
+        claim = Claim("k", b"%d" % number, "f", "o", 9000, 9000)
+        await store.admit(Admission("k", 0, claim=claim))
+        await store.settle(Settlement("record", claim, 0, bytes(400_000)))
+        with store._db._checkpointing:
+            assert os.path.getsize("store.db-wal") < 2 * 2**20
 
 
 async def test_the_default_store_needs_no_set_up_and_is_private():

@@ -14,6 +14,7 @@ from tests.conftest import MASTER_KEY
 from tests.support.calls import KEY, Guarded, eventually, over_socket, signed
 from tests.support.servers import AppServer
 
+pytestmark = pytest.mark.full
 serial = itertools.count()
 
 

@@ -35,7 +35,7 @@ def wait_until(condition, seconds=30):
             if result := condition():
                 return result
         assert time.monotonic() < deadline, f"gave up waiting for {condition}"
-        time.sleep(0.03)
+        time.sleep(0.01)
 
 
 def is_listening(port):
@@ -52,7 +52,8 @@ def redis_binary():
 
 
 class RedisServer:
-    def __init__(self, folder, *options, config=""):
+    def __init__(self, folder, *options, config="", binary=None):
+        self.binary = binary or redis_binary()
         self.port = free_port()
         self.folder = Path(folder) / f"redis-{self.port}"
         self.folder.mkdir()
@@ -64,7 +65,7 @@ class RedisServer:
         self.client = redis.Redis("127.0.0.1", self.port, protocol=2, retry=Retry(NoBackoff(), 0))
 
     def start(self):
-        command = [redis_binary(), str(self.folder / "redis.conf"), *map(str, self.options)]
+        command = [self.binary, str(self.folder / "redis.conf"), *map(str, self.options)]
         self.process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.DEVNULL)
         wait_until(self._answers)
 
@@ -78,6 +79,11 @@ class RedisServer:
         self.client.close()
         self.process.kill()
         self.process.wait()
+
+    def restart(self):
+        """As after a crash. It loads its last snapshot or append-only file, if it has one."""
+        self.stop()
+        self.start()
 
     @contextmanager
     def frozen(self):
@@ -96,24 +102,25 @@ class RedisServer:
 
 
 @contextmanager
-def redis_cluster(folder, replicas=False):
-    """Three primaries, and then a replica of each if asked."""
-    config = "cluster-enabled yes\ncluster-node-timeout 5000\nrepl-diskless-sync-delay 0\n"
+def redis_cluster(folder, replicas=False, *, primaries=3, config=""):
+    """The primaries, and then a replica of each if asked."""
+    config = f"cluster-enabled yes\ncluster-node-timeout 5000\nrepl-diskless-sync-delay 0\n{config}"
     with ExitStack() as stack:
-        buses = [free_port() for _ in range(6 if replicas else 3)]
+        buses = [free_port() for _ in range(primaries * (2 if replicas else 1))]
         nodes = [
             stack.enter_context(RedisServer(folder, "--cluster-port", bus, config=config))
             for bus in buses
         ]
-        for number, node in enumerate(nodes[:3]):
+        share = -(-16384 // primaries)
+        for number, node in enumerate(nodes[:primaries]):
             node.client.execute_command(
-                "CLUSTER", "ADDSLOTS", *range(16384)[number * 5462 :][:5462]
+                "CLUSTER", "ADDSLOTS", *range(16384)[number * share :][:share]
             )
             node.client.execute_command("CLUSTER", "SET-CONFIG-EPOCH", number + 1)
         for node in nodes:
             for other, bus in zip(nodes, buses, strict=True):
                 node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", other.port, bus)
-        for primary, replica in zip(nodes, nodes[3:], strict=False):
+        for primary, replica in zip(nodes, nodes[primaries:], strict=False):
             name = primary.client.execute_command("CLUSTER", "MYID")
             wait_until(
                 lambda r=replica, n=name: r.client.execute_command("CLUSTER", "REPLICATE", n)
@@ -126,13 +133,67 @@ def redis_cluster(folder, replicas=False):
 
 
 @contextmanager
+def migrating(slot, source, target, nodes):
+    """Inside the block, the slot is half moved. It is the target's afterwards."""
+    source_id, target_id = (
+        one.client.execute_command("CLUSTER", "MYID") for one in (source, target)
+    )
+
+    def move(count):
+        if keys := source.client.execute_command("CLUSTER", "GETKEYSINSLOT", slot, count):
+            source.client.execute_command(
+                "MIGRATE", "127.0.0.1", target.port, "", 0, 5000, "KEYS", *keys
+            )
+        return keys
+
+    target.client.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", source_id)
+    source.client.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", target_id)
+    move(1)
+    try:
+        yield
+    finally:
+        while move(1000):
+            pass
+        for node in dict.fromkeys([target, source, *nodes]):
+            node.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", target_id)
+
+
+def follow(replica, primary):
+    """Make it a replica, and wait until it confirms writes."""
+    replica.client.replicaof("127.0.0.1", primary.port)
+    wait_until(lambda: replica.client.info().get("master_link_status") == "up")
+    wait_until(lambda: primary.client.set("synced", 1, px=1000) and primary.client.wait(1, 100))
+
+
+@contextmanager
+def cut_off(replica):
+    """The replica receives nothing from its primary, but still answers everyone else."""
+    replica.client.config_set("masterauth", "wrong")
+    replica.client.config_set("masteruser", "nobody")
+    replica.client.client_kill_filter(_type="master")
+    try:
+        yield
+    finally:
+        replica.client.config_set("masteruser", "")
+        replica.client.config_set("masterauth", "")
+
+
+@contextmanager
+def redis_pair(folder, binary=None):
+    """A primary and its replica."""
+    config = "repl-diskless-sync-delay 0\n"
+    with (
+        RedisServer(folder, config=config, binary=binary) as primary,
+        RedisServer(folder, config=config, binary=binary) as replica,
+    ):
+        follow(replica, primary)
+        yield primary, replica
+
+
+@contextmanager
 def redis_sentinel(folder):
     """A primary, its replica and one sentinel."""
-    with (
-        RedisServer(folder, "--repl-diskless-sync-delay", 0) as primary,
-        RedisServer(folder, "--replicaof", "127.0.0.1", primary.port) as replica,
-    ):
-        wait_until(lambda: replica.client.info().get("master_link_status") == "up")
+    with redis_pair(folder) as (primary, replica):
         config = (
             f"sentinel monitor main 127.0.0.1 {primary.port} 1\n"
             "sentinel down-after-milliseconds main 1000\nsentinel failover-timeout main 3000\n"
