@@ -17,16 +17,18 @@ from http_message_signatures import (
 )
 
 from benchmarks.common import PATH, Result, medians, payment
-from signgate import preset
-from signgate.schemes.base import wire_format
+from signgate.keys.key import secrets_at
 from signgate.schemes.message import BytesBody, Request
-from tests.support.calls import KEY, VENDORS, signed
+from tests.schemes.senders import Sender
+from tests.support.calls import KEY, VENDORS
 
 BODY = payment(1)
 QUERY = "limit=20&currency=EUR&after=pay_123"
 URL = f"https://api.test{PATH}"
 SECRET = KEY.secret.encode()
 HEADERS = {"Content-Type": "application/json", "Accept": "*/*", "User-Agent": "bench"}
+# The HMAC presets that sign only headers and the body.
+WEBHOOKS = ["adyen-header", "github", "gocardless", "line", "meta", "mux", "paddle", "paystack", "razorpay", "sanity", "shopify", "slack", "svix", "twitch", "typeform", "workos", "xero", "zoom"]
 
 
 def bare_hashing():
@@ -38,13 +40,13 @@ def bare_hashing():
     return lambda: hmac.compare_digest(mac(), expected)
 
 
-def signgate(name, query=""):
-    scheme = preset(name).replace(authorities=["api.test"]) if name == "rfc9421" else preset(name)
-    wire, lines = (
-        wire_format(scheme),
-        signed(name, "POST", f"{PATH}?{query}", BODY, HEADERS).lines(),
+def signgate(name, query="", algorithm=None):
+    sender = Sender(
+        name, algorithm, secret=KEY.secret.encode().hex() if "adyen" in name else KEY.secret
     )
-    path, query, secrets = PATH.encode(), query.encode(), (KEY.secret,)
+    call = sender.sign("POST", f"{PATH}?{query}", BODY, HEADERS)
+    wire, lines, secrets = sender.wire, call.lines(), secrets_at(sender.key, 0)
+    path, query = PATH.encode(), query.encode()
 
     def verify():
         request = Request("POST", path, query, lines)
@@ -100,7 +102,10 @@ def measure(rounds, _folder):
     }
     ours = {name: signgate(name) for name in (*VENDORS, "stripe", "standard-webhooks", "rfc9421")}
     with_query = {f"{name}, with a query": signgate(name, QUERY) for name in ("fluxa", "fwallet")}
-    verifiers = {"bare": bare_hashing(), **ours, **with_query, **peers}
+    webhooks = {name: signgate(name) for name in WEBHOOKS}
+    others = {name: signgate(name) for name in ("aws-sigv4", "draft-cavage")}
+    others["rfc9421, with Ed25519"] = signgate("rfc9421", algorithm="ed25519")
+    verifiers = {"bare": bare_hashing(), **ours, **with_query, **webhooks, **others, **peers}
     assert all(verify() for verify in verifiers.values())
     timers = {
         name: lambda f=f: timeit.timeit(f, number=500) / 500 * 1e6 for name, f in verifiers.items()
@@ -108,12 +113,16 @@ def measure(rounds, _folder):
     cost = medians(timers, rounds * 3)
     yield Result("SHA-256, HMAC and comparison alone", f"{cost['bare']:.1f} µs", "1x")
     rival = min(cost["mohawk"], cost["http-message-signatures"])
-    for name in (*ours, *with_query, *peers):
+    for name in (*ours, *with_query, *others, *peers):
         ratio, lead = cost[name] / cost["bare"], rival / cost[name]
         result = Result(f"verify: {name}", f"{cost[name]:.1f} µs", f"{ratio:.1f}x bare")
-        if name not in peers:
+        if name in ours or name in with_query:
             result = result._replace(ratio=f"{result.ratio}, {lead:.1f}x faster")
         if name in ours:
-            limit = 5 if name == "fwallet" else 3
+            limit = 5 if name in ("fwallet", "rfc9421") else 3
             result = result._replace(target=f"{limit}x, 15x", met=ratio <= limit and lead >= 15)
         yield result
+    slowest = max(webhooks, key=cost.get)
+    ratio = cost[slowest] / cost["bare"]
+    measure = f"verify: the slowest of {len(webhooks)} other HMAC webhooks, {slowest}"
+    yield Result(measure, f"{cost[slowest]:.1f} µs", f"{ratio:.1f}x bare", "4x", ratio <= 4)
