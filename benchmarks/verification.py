@@ -28,7 +28,26 @@ URL = f"https://api.test{PATH}"
 SECRET = KEY.secret.encode()
 HEADERS = {"Content-Type": "application/json", "Accept": "*/*", "User-Agent": "bench"}
 # The HMAC presets that sign only headers and the body.
-WEBHOOKS = ["adyen-header", "github", "gocardless", "line", "meta", "mux", "paddle", "paystack", "razorpay", "sanity", "shopify", "slack", "svix", "twitch", "typeform", "workos", "xero", "zoom"]
+WEBHOOKS = [
+    "adyen-header",
+    "github",
+    "gocardless",
+    "line",
+    "meta",
+    "mux",
+    "paddle",
+    "paystack",
+    "razorpay",
+    "sanity",
+    "shopify",
+    "slack",
+    "svix",
+    "twitch",
+    "typeform",
+    "workos",
+    "xero",
+    "zoom",
+]
 
 
 def bare_hashing():
