@@ -1,0 +1,260 @@
+"""Clients send, replay and retry against several workers, while workers and Redis fail.
+
+A checker then reads the handlers' own record. The seed fixes the order of the faults and each
+client's choices, but not the timing. `-s` prints the counts.
+"""
+
+import asyncio
+import itertools
+import os
+import random
+import time
+from collections import Counter
+from contextlib import ExitStack, suppress
+
+import pytest
+from redis.crc import key_slot
+
+from signgate import KeyManager, StoreUnavailableError
+from tests.conftest import MASTER_KEY
+from tests.support.calls import Call, eventually, over_socket, signed
+from tests.support.servers import (
+    AppServer,
+    RedisServer,
+    cut_off,
+    follow,
+    migrating,
+    redis_cluster,
+    redis_sentinel,
+    wait_until,
+)
+
+pytestmark = pytest.mark.full
+
+SEED = int(os.environ.get("FAULT_SEED", "1"))
+WORKERS, CLIENTS, KEYS = 3, 8, 8
+FAST_CLOCK_SECONDS = 20
+
+
+class Run:
+    def __init__(self, folder, url, **settings):
+        self.folder = folder
+        self.store = {"store_url": url, "master_key": MASTER_KEY, **settings}
+        self.random = random.Random(SEED)
+        self.serial = itertools.count()
+        self.workers, self.keys, self.revoked = [], [], []
+        self.accepted, self.orders = [], []
+        self.counts = Counter()
+        self.after_revocation = set()
+        self.manager = KeyManager(**self.store)
+
+    async def perform(self, name, faults):
+        """Returns how often each promise was broken."""
+        self.keys = [await self.manager.create(scheme="fluxa") for _ in range(KEYS)]
+        self.doomed = [await self.manager.create(scheme="fluxa") for _ in faults]
+        self.backup = await self.manager.export()
+        with ExitStack() as self.stack:
+            for _ in range(WORKERS):
+                self.workers.append(await self.start_worker())
+            clients = [asyncio.create_task(self.client(number)) for number in range(CLIENTS)]
+            try:
+                for fault in faults:
+                    await self.settle_down()
+                    await fault(self)
+                    self.counts["faults"] += 1
+                await self.settle_down()
+            finally:
+                for client in clients:
+                    client.cancel()
+                ended = await asyncio.gather(*clients, return_exceptions=True)
+                await self.manager.aclose()
+            assert all(isinstance(one, asyncio.CancelledError) for one in ended), ended
+        return self.check(name)
+
+    def check(self, name):
+        runs = [line.split() for line in self.workers[0].runs()]
+        signatures = Counter(signature for signature, _, _ in runs)
+        orders = Counter((key, order) for _, key, order in runs if order != "-")
+        broken = {
+            "requests run twice": sum(count > 1 for count in signatures.values()),
+            "idempotency keys run twice": sum(count > 1 for count in orders.values()),
+            "revoked keys served": len(self.after_revocation & signatures.keys()),
+        }
+        print(f"\n{name}: {dict(self.counts)}, handler runs: {len(runs)}, {broken}")
+        assert all(self.counts[kind] > 20 for kind in ("new", "replay", "retry", "revoked"))
+        assert not any(self.counts[status] for status in (400, 422, 429, 500))
+        for log in self.folder.glob("server-*.log"):
+            assert "Traceback" not in log.read_text()
+        return broken
+
+    async def start_worker(self):
+        worker = AppServer(self.folder, "tests.stores.ledger:app", scheme="fluxa", **self.store)
+        await asyncio.to_thread(self.stack.enter_context, worker)
+        await eventually(lambda: self.answers(worker, Call(target="/health"), 200), 60)
+        return worker
+
+    async def answers(self, worker, call, status):
+        return (await over_socket(worker.port, call)).status == status
+
+    def sign(self, key, order=None):
+        ahead = FAST_CLOCK_SECONDS if key is self.keys[0] else 0
+        target = f"/orders/{order or next(self.serial)}"
+        headers = {"Idempotency-Key": order} if order else {}
+        return signed(
+            "fluxa", "POST", target, b"", headers, key=key, clock=lambda: time.time() + ahead
+        )
+
+    async def client(self, number):
+        choices = random.Random(SEED * 100 + number)
+
+        def recent(items):
+            return items[-1 - min(int(choices.expovariate(1 / 60)), len(items) - 1)]
+
+        while True:
+            kind = choices.choices(["new", "replay", "retry", "revoked"], [4, 4, 2, 1])[0]
+            if kind == "replay" and self.accepted:
+                call = recent(self.accepted)
+            elif kind == "retry" and self.orders:
+                call = self.sign(*recent(self.orders))
+            elif kind == "revoked" and self.revoked:
+                call = self.sign(recent(self.revoked))
+                self.after_revocation.add(call.headers["X-Signature"])
+            else:
+                kind, key = "new", choices.choice(self.keys)
+                order = f"order-{next(self.serial)}" if choices.random() < 0.5 else None
+                self.orders += [(key, order)] if order else []
+                call = self.sign(key, order)
+            self.counts[kind] += 1
+            with suppress(OSError, IndexError):  # Its worker was killed.
+                status = (await over_socket(choices.choice(self.workers).port, call)).status
+                self.counts[status] += 1
+                if status == 200 and kind == "new":
+                    self.accepted.append(call)
+            await asyncio.sleep(0.01)
+
+    async def settle_down(self):
+        """Wait until every worker serves every key again, and then let the clients go on."""
+        for worker, key in itertools.product(self.workers, self.keys):
+            await eventually(lambda w=worker, k=key: self.answers(w, self.sign(k), 200), 60)
+        await asyncio.sleep(self.random.uniform(0.5, 1))
+
+    async def revoke_a_key(self):
+        """Returns when each worker has refused it. From then on, none may ever serve it."""
+        key = self.doomed.pop()
+        await self.persist(lambda: self.manager.revoke(key.id))
+        for worker in self.workers:
+            await eventually(lambda w=worker: self.answers(w, self.sign(key), 401))
+        self.revoked.append(key)
+
+    async def persist(self, change):
+        async def attempt():
+            with suppress(StoreUnavailableError):
+                await change()
+                return True
+
+        await eventually(attempt)
+
+
+async def kill_a_worker(run):
+    number = run.random.randrange(WORKERS)
+    run.workers[number].kill()
+    run.workers[number] = await run.start_worker()
+
+
+def freezing(server):
+    async def freeze(run):
+        with server.frozen():
+            await asyncio.sleep(1.3)
+
+    return freeze
+
+
+def standalone_faults(server):
+    async def flush(run):
+        await run.revoke_a_key()
+        server.client.flushall()
+        await run.persist(lambda: run.manager.restore(run.backup))
+
+    async def restart_empty(run):
+        await run.revoke_a_key()
+        (server.folder / "dump.rdb").unlink(missing_ok=True)
+        await asyncio.to_thread(server.restart)
+        await run.persist(lambda: run.manager.restore(run.backup))
+
+    async def restart_from_a_snapshot(run):
+        server.client.save()
+        await run.revoke_a_key()
+        await asyncio.sleep(0.5)
+        await asyncio.to_thread(server.restart)
+
+    faults = [flush, restart_empty, restart_from_a_snapshot, freezing(server), kill_a_worker]
+    return random.Random(SEED).sample(faults, len(faults))
+
+
+def failing_over(primary, replica, rejoin):
+    """The primary dies while its replica is behind."""
+
+    async def fail_over(run):
+        replicates = run.store.get("redis_replicas")
+        if replicates:
+            await run.revoke_a_key()
+        with cut_off(replica):
+            if not replicates:
+                await run.revoke_a_key()
+            await asyncio.sleep(0.7)
+            primary.stop()
+        await asyncio.to_thread(wait_until, lambda: replica.client.info()["role"] == "master", 60)
+        await asyncio.to_thread(rejoin)
+
+    return fail_over
+
+
+async def test_flushes_and_restarts(tmp_path):
+    with RedisServer(tmp_path) as server:
+        broken = await Run(tmp_path, server.url).perform("One Redis", standalone_faults(server) * 2)
+    assert (broken["requests run twice"], broken["revoked keys served"]) == (0, 0)
+
+
+async def test_the_checker_sees_broken_promises_with_the_fence_off(tmp_path):
+    with RedisServer(tmp_path) as server:
+        run = Run(tmp_path, server.url, redis_fence=False)
+        broken = await run.perform("One Redis, fence off", standalone_faults(server))
+    assert min(broken.values()) > 0
+
+
+@pytest.mark.parametrize("replicas", [0, 1])
+async def test_a_sentinel_failover(tmp_path, replicas):
+    with redis_sentinel(tmp_path) as (primary, replica, sentinel):
+
+        def rejoin():
+            primary.options = ("--replicaof", "127.0.0.1", replica.port)
+            primary.start()
+            follow(primary, replica)
+
+        url = f"redis+sentinel://127.0.0.1:{sentinel.port}/main"
+        broken = await Run(tmp_path, url, redis_replicas=replicas).perform(
+            f"Sentinel, redis_replicas={replicas}",
+            [kill_a_worker, failing_over(primary, replica, rejoin)],
+        )
+    if not replicas:
+        del broken["idempotency keys run twice"]
+    assert not any(broken.values())
+
+
+async def test_a_cluster_migration_and_failover(tmp_path):
+    with redis_cluster(tmp_path, replicas=True, config="cluster-node-timeout 3000\n") as nodes:
+        # The shard that fails holds the key records, and after the migration one more busy tag.
+        home = next(n for n in range(3) if key_slot(b"{keys}") // 5462 == n)
+        source = nodes[home - 1 if home else 2]
+
+        async def migrate(run):
+            for name in source.client.keys("*}:r*")[:1]:
+                with migrating(key_slot(name), source, nodes[home], nodes[:3]):
+                    await asyncio.sleep(0.3)
+
+        url = f"redis+cluster://127.0.0.1:{nodes[home].port}"
+        fail_over = failing_over(nodes[home], nodes[home + 3], nodes[home].start)
+        broken = await Run(tmp_path, url, redis_replicas=1).perform(
+            "Cluster, redis_replicas=1", [migrate, kill_a_worker, freezing(source), fail_over]
+        )
+    assert not any(broken.values())
