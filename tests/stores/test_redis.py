@@ -125,6 +125,12 @@ async def test_sentinel_and_its_failover(tmp_path):
     with redis_sentinel(tmp_path) as (primary, replica, sentinel):
         url = f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{sentinel.port}/main/0"
         await exercise(store_url=url)
+        with RedisServer(tmp_path) as silent, silent.frozen():
+            slow = Guarded(
+                store_url=url.replace("//", f"//127.0.0.1:{silent.port},"), store_timeout=3
+            )
+            assert await fresh_write_succeeds(slow)
+            await slow.app.aclose()
         api = Guarded(store_url=url)
         spent = api.sign("POST")
         assert (await api.send(spent)).status == 200
@@ -254,14 +260,19 @@ async def test_2000_simultaneous_requests_all_succeed(any_store):
 
 
 @pytest.mark.full
-async def test_a_handler_that_blocks_the_loop_is_not_blamed_on_the_cluster(cluster):
-    api = Guarded(store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}", redis_prefix="busy")
-    call = asyncio.create_task(api.call("POST"))
-    for _ in range(8):  # These are the turns in which it connects.
-        await asyncio.sleep(0)
-        time.sleep(0.55)
-    assert (await call).status == 200
-    await api.app.aclose()
+@pytest.mark.parametrize("topology", ["cluster", "sentinel"])
+async def test_a_handler_that_blocks_the_loop_is_not_blamed_on_redis(topology, cluster, tmp_path):
+    with ExitStack() as stack:
+        url = f"redis+cluster://127.0.0.1:{cluster[0].port}"
+        if topology == "sentinel":
+            url = f"redis+sentinel://127.0.0.1:{stack.enter_context(redis_sentinel(tmp_path))[2].port}/main"
+        api = Guarded(store_url=url, redis_prefix="busy")
+        call = asyncio.create_task(api.call("POST"))
+        for _ in range(14):  # These are the turns in which it connects.
+            await asyncio.sleep(0)
+            time.sleep(0.55)
+        assert (await call).status == 200
+        await api.app.aclose()
 
 
 async def test_no_lua_number_reaches_a_command(own_redis, monkeypatch):

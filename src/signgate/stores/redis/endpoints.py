@@ -4,18 +4,17 @@ import os
 import re
 import ssl
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 from redis.asyncio import Redis, RedisCluster
 from redis.asyncio.connection import Connection, SSLConnection, UnixDomainSocketConnection
 from redis.asyncio.retry import Retry
-from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
 
 from signgate.errors import ConfigurationError, StoreUnavailableError, unknown_choice
 from signgate.stores.redis.routing import ClusterRouter, Router, router_through
+from signgate.stores.redis.sentinels import Sentinels
 
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _TLS_OPTIONS = (*_TLS_FILES, "ssl_cert_reqs", "ssl_check_hostname")
@@ -136,7 +135,7 @@ class RedisUrl(Endpoint):
             )
         return nodes
 
-    def _options(self, login: dict[str, str | None], timeout: float | None) -> dict[str, Any]:
+    def _options(self, login: dict[str, str | None]) -> dict[str, Any]:
         # The store sets the deadline and decides on retries. A socket's own timeout also counts
         # the time in which a busy event loop could not read, and would blame Redis for it.
         return {
@@ -144,8 +143,8 @@ class RedisUrl(Endpoint):
             **self._tls,
             "protocol": 2,
             "retry": Retry(NoBackoff(), 0),
-            "socket_timeout": timeout,
-            "socket_connect_timeout": timeout,
+            "socket_timeout": None,
+            "socket_connect_timeout": None,
         }
 
     def open(self) -> Router:
@@ -159,23 +158,23 @@ class RedisUrl(Endpoint):
 
     def _connection_to(self, host: str, port: int) -> Any:
         kind = SSLConnection if self._uses_tls else Connection
-        return kind(host=host, port=port, db=self._database, **self._options(self._login, None))
+        return kind(host=host, port=port, db=self._database, **self._options(self._login))
 
     def _socket_connection(self) -> Any:
         return UnixDomainSocketConnection(
-            path=self._socket_path or "", db=self._database, **self._options(self._login, None)
+            path=self._socket_path or "", db=self._database, **self._options(self._login)
         )
 
     def _sentinel_client(self) -> Any:
-        per_node = self._timeout / (len(self._nodes) + 1)  # A silent one leaves time for the next.
         tls = {"ssl": True} if self._uses_tls else {}
-        sentinel: Callable[..., Any] = Sentinel
-        return sentinel(
+        sentinels = Sentinels(
             self._nodes,
-            sentinel_kwargs=self._options(self._sentinel_login, per_node) | tls,
+            self._timeout,
+            sentinel_kwargs=self._options(self._sentinel_login) | tls,
             db=self._database,
-            **self._options(self._login, None) | tls,
-        ).master_for(self._service)
+            **self._options(self._login) | tls,
+        )
+        return sentinels.master_for(self._service)
 
 
 def _read_options(query: str) -> dict[str, str]:
