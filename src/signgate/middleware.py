@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from signgate.asgi.app_routes import visible_routes
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.cors import find_cors, is_preflight, send_through
+from signgate.asgi.crowd import Crowd, next_turn
 from signgate.asgi.lifespan import fail_start_up, is_built_while_serving, run_lifespan
 from signgate.asgi.reading import Arrival, Reader
 from signgate.asgi.responses import Responder
@@ -33,11 +34,11 @@ class SignatureMiddleware:
     The options are described in docs/settings.md.
     """
 
-    _mistake: str | None = None
-
     @concealing
     def __init__(self, app: ASGIApp, **options: Unpack[Options]) -> None:
         self.app = app
+        self._mistake: str | None = None
+        self._crowd = Crowd()
         try:
             settings = settings_from(options, Options.__annotations__)
             self._gate = gate = Gate(settings, options)
@@ -68,9 +69,15 @@ class SignatureMiddleware:
         if rule.demand is not _SIGNATURE and not _is_attempted(rule, request):
             return await self._pass_unchecked(Visit(gate, rule), scope, receive, send)
 
-        body, responder = ReceivedBody(receive), None
+        in_a_crowd = self._crowd.enter()
+        body, responder = ReceivedBody(receive, in_a_crowd), None
         try:
-            decision = await gate.check(request, body, rule)
+            try:
+                if in_a_crowd:
+                    await next_turn()
+                decision = await gate.check(request, body, rule)
+            finally:
+                self._crowd.inside -= 1
             visit = scope[SCOPE_KEY] = Visit(gate, rule, decision)
             ruling = decision.ruling
             ours = ((b"x-request-id", decision.request_id.encode()), *ruling.headers)
@@ -98,6 +105,8 @@ class SignatureMiddleware:
                     kind = DeliveryRecorder if claim.takes_over else Recorder
                     await kind(gate.claims, claim, scope, body, responder.send, visit).run(self.app)
                 else:
+                    if in_a_crowd:
+                        await next_turn()
                     await self.app(scope, receive, responder.send)
         except Exception:
             if responder:

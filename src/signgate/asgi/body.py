@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from starlette.types import Message, Receive
 
+from signgate.asgi.crowd import next_turn
 from signgate.asgi.reading import Arrival
 from signgate.asgi.spill import PIECE_BYTES, Spill
 from signgate.errors import Refusal, StoreUnavailableError
@@ -34,19 +35,18 @@ class Limits(NamedTuple):
 class ReceivedBody:
     """Whatever has been read is kept, even when reading fails: on disk first, then in `data`."""
 
-    data = b""
-    digest = b""
-    size = 0
-    spill: Spill | None = None
-    is_whole = False
-    """Whether all of it has arrived."""
-    is_refused = False
-    """Whether it was too large, or too slow."""
-    _played: int | None = 0
-    _disconnect: Message | None = None
-
-    def __init__(self, receive: Receive) -> None:
+    def __init__(self, receive: Receive, in_a_crowd: bool) -> None:
         self._receive = receive
+        self._in_a_crowd = in_a_crowd
+        self.data = self.digest = b""
+        self.size = 0
+        self.spill: Spill | None = None
+        self.is_whole = False
+        """Whether all of it has arrived."""
+        self.is_refused = False
+        """Whether it was too large, or too slow."""
+        self._played: int | None = 0
+        self._disconnect: Message | None = None
 
     async def read(self, request: Arrival, algorithm: str, limits: Limits) -> None:
         """A WebSocket handshake's body is empty."""
@@ -54,6 +54,8 @@ class ReceivedBody:
             declared = request.headers.get(b"content-length", b"")
             if declared.isdigit() and (len(declared) > 19 or int(declared) > limits.size):
                 raise self._too_large(limits.size)
+            if self._in_a_crowd:
+                await next_turn()
             first = begin(self._receive())
             # Most bodies have arrived whole, together with their headers, and need no timer.
             if (

@@ -22,26 +22,24 @@ _needs_escaping = re.compile(rb"[ ?\x80-\xff]").search
 class Arrival(Request):
     """A request as its client signed it, and the connection that it came by."""
 
-    __slots__ = ("is_http1", "is_socket", "may_be_decoded", "may_be_reencoded", "peer")
+    __slots__ = ("given_paths", "is_http1", "is_socket", "peer")
 
     peer: str | None
     is_socket: bool
     is_http1: bool
-    may_be_decoded: bool
-    """Whether the path may have lost its client's escapes on the way."""
-    may_be_reencoded: bool
-    """Whether the query may have."""
+    given_paths: tuple[str, bytes | None]
+    """The scope's `path` and `raw_path`."""
 
     def other_spellings(self) -> Iterator[Request]:
         """What else a client usually writes for the path and query that the app will see."""
         paths, queries = [self.path], [self.query]
-        if self.may_be_decoded:
+        if _may_be_decoded(*self.given_paths):
             segments = [unquote_to_bytes(one) for one in self.path.split(b"/")]
             paths += [
                 "/".join(quote(one, spared) for one in segments).encode()
                 for spared in _USUALLY_SPARED
             ]
-        if self.may_be_reencoded:
+        if not self.given_paths[1]:  # Such an adapter builds the query anew, too.
             queries.append(self.query.replace(b"+", b"%20"))
             queries += [_SPARED_IN_QUERIES.sub(_unescape, one) for one in queries]
         for path, query in [*dict.fromkeys(product(paths, queries))][1:]:
@@ -59,24 +57,20 @@ class Reader:
         sent = scope["method"] if scope["type"] == "http" else "WEBSOCKET"
         method, raw = sent.upper(), scope.get("raw_path") or b""
         root = self._app_root or scope.get("root_path") or ""
-        return Place(
+        fields = (
             method,
             scope["path"],
             self._django_root or root,
             method != sent or (b"%" in raw and b"%2f" in raw.partition(b"?")[0].lower()),
-            bool(root) and self._may_be_forged(scope),
+            root != "" and self._may_be_forged(scope),
             self._other_root,
-            bool(self._django_root),
+            self._django_root != "",
         )
+        return tuple.__new__(Place, fields)  # A NamedTuple's own constructor takes twice as long.
 
     def request(self, scope: Scope) -> Arrival:
         seen, raw = scope["path"], scope.get("raw_path")
-        # Some adapters give no raw path, and some put the decoded one there.
-        may_be_decoded = not raw or raw == seen.encode("utf-8", "surrogatepass")
-        if not raw or (may_be_decoded and _needs_escaping(raw)):
-            path = _escape(seen)
-        else:
-            path = raw.partition(b"?")[0]
+        path = raw if raw and not _needs_escaping(raw) else _wire_path(seen, raw)
         root = self._server_root(scope)
         if root or self._path_prefix:
             path = _restore_prefix(path, root, self._path_prefix)
@@ -99,8 +93,7 @@ class Reader:
         request.peer = client[0] if client else None
         request.is_socket = scope["type"] == "websocket"
         request.is_http1 = scope.get("http_version", "1.1") < "2"
-        request.may_be_decoded = may_be_decoded
-        request.may_be_reencoded = not raw
+        request.given_paths = seen, raw
         return request
 
     def _server_root(self, scope: Scope) -> str:
@@ -117,6 +110,15 @@ class Reader:
             return False
         is_stray = root in scope["path"] and not is_below(scope["path"], root)
         return is_stray or root != (self._path_prefix or "").rstrip("/")
+
+
+def _may_be_decoded(seen: str, raw: bytes | None) -> bool:
+    """Some adapters give no raw path, and some put the decoded one there."""
+    return not raw or raw == seen.encode("utf-8", "surrogatepass")
+
+
+def _wire_path(seen: str, raw: bytes | None) -> bytes:
+    return raw.partition(b"?")[0] if raw and not _may_be_decoded(seen, raw) else _escape(seen)
 
 
 def _restore_prefix(path: bytes, root: str, path_prefix: str | None) -> bytes:

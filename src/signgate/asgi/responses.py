@@ -52,13 +52,12 @@ def refusal_response(wire: WireFormat, refusal: Refusal, request_id: str, now: f
 class Responder:
     """Adds our headers to a response, but for those that the app has set, and notes its status."""
 
-    status: int | None = None
-    _replaced = False
-
     def __init__(self, send: Send, headers: Headers, notes: AppNotes | None = None) -> None:
         self._send = send
         self._headers = headers
         self._notes = notes
+        self._replaced = False
+        self.status: int | None = None
 
     async def send(self, message: Message) -> None:
         if self._replaced:

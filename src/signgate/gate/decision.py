@@ -13,23 +13,23 @@ from signgate.schemes.message import UnverifiedCredentials
 
 # Refusals that say nothing against who is calling.
 _OF_A_KNOWN_CALLER = ("rate_limited", "idempotency_key_required", "store_unavailable")
+_NOT_ASKED = Ruling()
 
 
 class Decision:
     """Each field is set once the check that finds it has passed."""
 
-    credentials: UnverifiedCredentials | None = None
-    candidates: Candidates = ()
-    proof: Proof | None = None
-    caller: AuthContext | Refusal | None = None
-    ruling = Ruling()
-    refusal: Refusal | None = None
-    is_accepted = False
-
     def __init__(self, scheme: ActiveScheme) -> None:
         self.scheme = scheme
         self.started = monotonic()
         self.request_id = "req_" + os.urandom(12).hex()
+        self.credentials: UnverifiedCredentials | None = None
+        self.candidates: Candidates = ()
+        self.proof: Proof | None = None
+        self.caller: AuthContext | Refusal | None = None
+        self.ruling = _NOT_ASKED
+        self.refusal: Refusal | None = None
+        self.is_accepted = False
 
     def verified_caller(self) -> AuthContext | None:
         """In report-only mode a refused request reaches the app too, and may still have one."""

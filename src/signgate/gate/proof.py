@@ -48,11 +48,11 @@ class Prover:
         wire = scheme.wire
         try:
             for is_last_try in (False, True):
-                attempt = wire, request, credentials, body, rule, candidates, now
                 if body.spill is not None and wire.signs_raw_body:
+                    attempt = wire, request, credentials, body, rule, candidates, now
                     proof = await asyncio.to_thread(_try_forms, *attempt)
                 else:
-                    proof = _try_forms(*attempt)
+                    proof = _try_forms(wire, request, credentials, body, rule, candidates, now)
                 if proof is not None:
                     return proof
                 # A secret issued a moment ago must work, though the cache has not seen it yet.

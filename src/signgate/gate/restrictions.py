@@ -20,7 +20,7 @@ class Restrictions:
         self, request: Arrival, signer: Candidate, fields: dict[str, bytes], now: float
     ) -> None:
         key = signer.key
-        state = state_at(key, now)
+        state = key.status if key.expires_at is None else state_at(key, now)
         if state != "active":
             reason = "revoked_key" if state == "revoked" else "invalid_key"
             raise Refusal(reason, f"This API key is {state}.")

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from signgate.asgi.responses import AppNotes, Response, refusal_response
-from signgate.context import AuthContext
 from signgate.errors import Refusal
 from signgate.gate.checks import Gate
 from signgate.gate.decision import Decision
@@ -14,7 +13,6 @@ SCOPE_KEY = "signgate"
 
 
 class Visit(AppNotes):
-    caller: AuthContext | None = None
     refusal: Refusal | None = None
     """From inside the app."""
 
@@ -23,8 +21,7 @@ class Visit(AppNotes):
         self.gate = gate
         self.rule = rule
         self.decision = decision
-        if decision:
-            self.caller = decision.verified_caller()
+        self.caller = decision.verified_caller() if decision else None
 
     def response_to(self, refusal: Refusal) -> Response:
         """In the scheme's own words."""
