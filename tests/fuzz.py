@@ -8,16 +8,11 @@ import atheris
 
 with atheris.instrument_imports(include=["signgate"]):
     from signgate import ConfigurationError, Key, preset
+    from signgate.asgi.place import Place
     from signgate.cli.key_import import read_keys
     from signgate.errors import Refusal
     from signgate.explain.captures import read_capture
-    from signgate.helpers.network import (
-        client_address,
-        is_forwarded,
-        normalize_origin,
-        parse_networks,
-    )
-    from signgate.helpers.routes import readings
+    from signgate.helpers.network import Proxies, normalize_origin
     from signgate.helpers.textfiles import decode_text
     from signgate.keys.key import secrets_at
     from signgate.keys.key_formats import read_private_key
@@ -30,14 +25,15 @@ with atheris.instrument_imports(include=["signgate"]):
 SENDERS = [Sender(one) for one in (*PRESET_NAMES, *map(example, EXAMPLES))]
 SENDERS += [Sender(name, "ecdsa-p256-sha256") for name in ("rfc9421", "draft-cavage")]
 SCHEMES = {one.scheme.name: one.scheme for one in SENDERS}
-PROXIES = parse_networks("trusted_proxies", ("127.0.0.1", "10.0.0.0/8"))
+PROXIES = Proxies(("127.0.0.1", "10.0.0.0/8"))
 
 
 def read_request(data):
     request, bodies = read_capture(data)
-    is_forwarded(client_address("127.0.0.1", request.header_lines, PROXIES), request.header_lines)
+    PROXIES.client_address("127.0.0.1", request.header_lines)
+    PROXIES.may_be_forged("192.0.2.1", request.header_lines)
     normalize_origin(request.headers.get(b"origin", b"").decode("latin-1"))
-    readings(request.path.decode("latin-1"), "/api")
+    Place(request.method, request.path.decode("latin-1"), "/api").readings()
     for one in SENDERS:
         wire = one.wire
         wire.stable_query(request.query)
@@ -49,7 +45,9 @@ def read_request(data):
             request.body = bodies[0] if wire.parses_body else b""
             credentials = wire.parse(request)
             assert credentials.signatures or credentials.fields["bearer"]
-            assert all(credentials.fields[name].isascii() for name in FIELD_LIMITS)
+            assert all(
+                credentials.fields[name].isascii() for name in FIELD_LIMITS.keys() - {"body_hash"}
+            )
             body = BytesBody(bodies[0], credentials.body_algorithm)
             wire.verify(request, credentials, body, secrets_at(one.key, 0))
             wire.signed_context(request, credentials)

@@ -65,6 +65,28 @@ def test_a_header_that_it_reads_must_come_once_and_says_who_acts():
     assert "more than once" in one.refusal(alice.but(extra_lines=[("Tenant", "b")])).message
 
 
+async def test_credentials_in_the_body_and_a_nonce_of_the_formats_own():
+    class InForm(CustomScheme):
+        def read(self, message):
+            (nonce,) = [value for name, value in message.form_pairs() if name == "nonce"]
+            signature = bytes.fromhex(message.header("Sign"))
+            return Credentials(signature=signature, key_id=message.header("Key"), nonce=nonce)
+
+        def signed_bytes(self, message):
+            return message.path.encode() + hashlib.sha256(message.body).digest()
+
+        def write(self, message, credentials):
+            headers = {"Key": credentials.key_id, "Sign": credentials.signature.hex()}
+            body = b"nonce=%d&%b" % (credentials.timestamp * 1000, message.body)
+            return message.replace(headers=headers, body=body)
+
+    one = Sender(InForm(name="a", parses_body=True, unsigned=["timestamp", "method", "query"]))
+    api = one.guarded()
+    first, other = (one.sign(body=body, headers=FORM) for body in (b"a=1", b"a=2"))
+    assert (await api.send(first)).status == 200
+    assert (await api.send(other)).code == "replayed_request"
+
+
 def test_an_error_in_mac_is_not_quoted():
     class Leaky(Nested):
         def mac(self, secret, signed, message):

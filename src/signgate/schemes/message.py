@@ -36,7 +36,7 @@ HASHES: Mapping[str, Callable[..., "hashlib._Hash"]] = {
     "sha512": hashlib.sha512,
 }
 
-_is_visible = re.compile(rb"[!-~]*").fullmatch
+_VISIBLE = bytes(range(0x21, 0x7F))
 _is_printable = re.compile(rb"[ -~]*").fullmatch
 _is_field_text = re.compile(rb"[\t -~]{0,%d}" % MAX_HEADER_BYTES).fullmatch
 
@@ -107,7 +107,7 @@ class Request:
                 f"The path and query are {len(target)} bytes long; "
                 f"the limit is {MAX_TARGET_BYTES}.",
             )
-        if not _is_visible(target):
+        if target.strip(_VISIBLE):  # Something is left unless every byte is visible.
             raise Refusal(
                 "malformed_request",
                 "The path or query has a non-ASCII, space or control character. Percent-encode it.",

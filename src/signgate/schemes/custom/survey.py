@@ -5,7 +5,7 @@ So its author declares nothing that could be declared wrongly.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from signgate.errors import ConfigurationError
 from signgate.schemes.bodies import FORM, decode_pairs
@@ -14,7 +14,7 @@ from signgate.schemes.message import HASHES, Request
 
 _HOST = "example.test"
 _SENT = Credentials(signature=b"", key_id="key1", timestamp=1.7e9, nonce="1001", message_id="m1")
-_OTHER = {"timestamp": 1.7e9 + 1000, "nonce": "1002", "message_id": "m2"}
+_OTHER: dict[str, Any] = {"timestamp": 1.7e9 + 1000, "nonce": "1002", "message_id": "m2"}
 _BODIES = {FORM: b"note=sample", b"application/json": b'{"note": "sample"}'}
 
 
@@ -64,25 +64,30 @@ def _survey_one(scheme: Methods, sample: Request) -> Survey:
             return HASHES["sha256"](signed).digest()
         return scheme.mac(b"secret", signed, message)
 
+    def read(request: Request) -> Credentials:
+        return scheme.read(Message(request if scheme.parses_body else request.but(body=b""), _HOST))
+
     plain = Message(sample, _HOST)
     expected = signature(scheme.write(plain, _SENT))
-    sent = scheme.write(plain, replace(_SENT, signature=expected))._request
-    read = scheme.read(Message(sent if scheme.parses_body else sent.but(body=b""), _HOST))
-    carried = {name for name in ("key_id", *_OTHER) if getattr(read, name)}
-    wrong = [name for name in sorted(carried) if getattr(read, name) != getattr(_SENT, name)]
-    if wrong or read.signature != expected:
-        raise ConfigurationError(
-            f"{scheme.name}: read does not give back the {(wrong or ['signature'])[0]} that "
-            "write was given"
-        )
+    given = replace(_SENT, signature=expected)
+    sent = scheme.write(plain, given)._request
+    found = read(sent)
+    carried = {name for name in ("key_id", *_OTHER) if getattr(found, name)}
+    # A format may make its own nonce or message id, as from the time.
+    for name in ("signature", *sorted(carried & {"key_id", "timestamp"})):
+        if getattr(found, name) != getattr(given, name):
+            raise ConfigurationError(
+                f"{scheme.name}: read does not give back the {name} that write was given"
+            )
     if signature(Message(sent, _HOST)) != expected:
         raise ConfigurationError(f"{scheme.name}: signed_bytes must leave out the signature itself")
 
-    altered = {
-        name: scheme.write(plain, replace(_SENT, **{name: _OTHER[name]}))  # type: ignore[arg-type]
-        for name in carried & _OTHER.keys()
-    }
-    altered["method"] = Message(sent.but(method="PUT"), _HOST)
+    altered = {"method": Message(sent.but(method="PUT"), _HOST)}
+    for change in _OTHER.items():
+        other = scheme.write(plain, replace(given, **dict([change])))
+        for name in carried & _OTHER.keys():
+            if getattr(read(other._request), name) != getattr(found, name):
+                altered[name] = other
     altered["host"] = Message(sent.with_headers({"Host": "other.test"}), "other.test")
     for part in ("path", "query", "body"):
         changed = getattr(sent, part).replace(b"sample", b"simple")

@@ -65,15 +65,17 @@ class ParsingRecipe(Recipe):
                 return b"&".join(b"=".join(map(bodies.escape, pair)) for pair in pairs)
         return super().stable_query(query)
 
-    def parse(self, request: Request) -> UnverifiedCredentials:
-        in_headers = self._read_headers(request)
+    def parse(
+        self, request: Request, fields: dict[str, bytes] | None = None
+    ) -> UnverifiedCredentials:
+        in_headers = fields or self._read_headers(request)
         if in_headers["bearer"] and not in_headers["signature"]:
-            return self._credentials(request, in_headers)
+            return super().parse(request, in_headers)
         content, items = self._places.content(request), []
         for item in content.items:
             fields = in_headers | self._places.credentials(content, item)
             details = self._read_signed(fields, content, item)
-            items.append(self._credentials(request, fields))
+            items.append(super().parse(request, fields))
             items[-1].details = details
         items[0].details.later_items.extend(items[1:])
         return items[0]

@@ -120,11 +120,8 @@ class Recipe(WireFormat):
 
     def stable_query(self, query: bytes) -> bytes:
         with suppress(Refusal):  # A bearer request's query need not be one that could be signed.
-            return next(self._target.marked_queries(query))[1:] or query
+            return self._target.usual_query(query)[1:] or query
         return query
-
-    def parse(self, request: Request) -> UnverifiedCredentials:
-        return self._credentials(request, self._read_headers(request))
 
     def _read_headers(self, request: Request) -> dict[str, bytes]:
         headers = request.headers
@@ -160,7 +157,11 @@ class Recipe(WireFormat):
             fields[part] = headers.get(name, b"").strip()
             check_value(f"{name.decode()} header", fields[part].replace(b"\t", b" "))
 
-    def _credentials(self, request: Request, fields: dict[str, bytes]) -> UnverifiedCredentials:
+    def parse(
+        self, request: Request, fields: dict[str, bytes] | None = None
+    ) -> UnverifiedCredentials:
+        """`fields` are given if they have been read already, from more than the headers."""
+        fields = fields or self._read_headers(request)
         try:
             timestamp = self._parse_time(fields["timestamp"]) if fields["timestamp"] else None
         except ValueError:

@@ -32,11 +32,7 @@ class Target:
     def fill(self, values: dict[str, bytes], request: Request, query: bytes | None = None) -> None:
         """`query` is one of `marked_queries`, by default the usual one."""
         if query is None:
-            query = request.query
-            if query and self._signature_names:
-                query = without_pairs(query, self._signature_names)
-            if query := query and next(iter(self._rule(query))):
-                query = b"?" + query
+            query = request.query and self.usual_query(request.query)
         path, method = request.path, request.method.encode()
         if self._escapes:
             path, query = self._decoded(self._escapes, path), self._decoded(self._escapes, query)
@@ -47,6 +43,12 @@ class Target:
         if self.signs_host:
             values["url_without_query"] = b"https://" + values["host"] + path
             values["url"] = values["url_without_query"] + query
+
+    def usual_query(self, query: bytes) -> bytes:
+        if self._signature_names:
+            query = without_pairs(query, self._signature_names)
+        spelling = query and next(iter(self._rule(query)))
+        return spelling and b"?" + spelling
 
     def marked_queries(self, query: bytes) -> Iterator[bytes]:
         """Each spelling that a client may have signed, with its `?` if it has one."""
