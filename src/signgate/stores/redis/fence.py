@@ -146,6 +146,7 @@ class Fence:
             handed_over=self._router.was_handed_over(shard.marker),
         )
         shard.epoch, shard.heard_at = epoch, now
+        self._router.forget_handover(shard.marker)
         if is_news and shards.is_new_event(shard):
             shards.report_loss()
             if shards.are_apart:  # Fence the other tags now, and not each at its next request.

@@ -96,8 +96,11 @@ class Router:
         return [self._node]
 
     def was_handed_over(self, key: bytes) -> bool:
-        """Whether the key's slot has left a primary that lives on, since this was last asked."""
+        """Whether the key's slot has left a primary that lives on, and so has lost nothing."""
         return False
+
+    def forget_handover(self, key: bytes) -> None:
+        """It accounts for one broken witness, and not for the next."""
 
     async def reconnect(self) -> None:
         """For when the name may lead to another server than some open connection does."""
@@ -152,7 +155,10 @@ class ClusterRouter(Router):
         return list(dict.fromkeys(self._served_by.values()))
 
     def was_handed_over(self, key: bytes) -> bool:
-        return self._handed_over.pop(key_slot(key), None) is not None
+        return key_slot(key) in self._handed_over
+
+    def forget_handover(self, key: bytes) -> None:
+        self._handed_over.pop(key_slot(key), None)
 
     async def reconnect(self) -> None:
         """A cluster's nodes redirect by themselves."""
