@@ -1,6 +1,7 @@
 """`signgate.testing`, and OpenAPI."""
 
 import asyncio
+import json
 from contextlib import asynccontextmanager
 
 import pytest
@@ -41,16 +42,18 @@ def test_a_signing_client_needs_none_of_productions_store(scheme, own_redis):
     app = make_app(
         scheme=scheme, store_url=own_redis.url, master_key=MASTER_KEY, authorities=["api.test"]
     )
+    event = {"notificationItems": [{}]}  # Adyen signs each item of a delivery.
     with signing_client(app, scopes=["write"]) as client:
-        assert client.post("/v1/pay/1").json() == "acc_test"
+        assert client.post("/v1/pay/1", json=event).json() == "acc_test"
         assert client.post("/v1/pay/1", auth=None).status_code == 401
     assert own_redis.client.dbsize() == 0
-    assert (
-        TestClient(app, base_url=str(client.base_url))
-        .post("/v1/pay/2", headers=client.signer.sign("POST", f"{client.base_url}/v1/pay/2"))
-        .status_code
-        == 401
+    url, headers, body = client.signer.sign_request(
+        "POST",
+        f"{client.base_url}/v1/pay/2",
+        json.dumps(event).encode(),
+        {"Content-Type": "application/json"},
     )
+    assert TestClient(app).post(url, headers=headers, content=body).status_code == 401
 
 
 def test_the_clock_moves_and_partners_act():

@@ -20,11 +20,12 @@ from signgate.context import AuthContext
 from signgate.errors import ConfigurationError, unknown_choice
 from signgate.gate.checks import Gate
 from signgate.key_manager import KeyManager
+from signgate.keys.asymmetric import generate_private_key
 from signgate.keys.key import Key
 from signgate.middleware import SignatureMiddleware
 from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.settings import Options, settings_from
-from signgate.signer import Signer
+from signgate.signer import SignedRequest, Signer
 from signgate.stores.sqlite.store import SqliteStore
 
 __all__ = [
@@ -198,16 +199,21 @@ def _rigged(
         if name not in schemes:
             raise unknown_choice("scheme", name, schemes)
         chosen = schemes[name].definition
-        key = key or make_key(environment=gates[0].settings.environment)
+        wire, private = schemes[name].wire, None
+        if key is None and not wire.takes_secrets:
+            private = generate_private_key(wire.algorithm)
+        public = {"secret": "", "public_key": private.public.pem} if private else {}
+        key = key or make_key(environment=gates[0].settings.environment, **public)
         key = replace(key, scheme=name, scopes=[*key.scopes, *make_key(scopes=scopes).scopes])
         signer = _RepeatingSigner(
             chosen,
             key_id=key.id,
-            secret=key.secret,
+            secret=key.secret or None,
+            private_key=private,
             on_behalf_of=on_behalf_of,
             clock=gates[0].clock,
         )
-        host = next(iter(getattr(chosen, "authorities", ())), "testserver")
+        host = next(iter(chosen.authorities), "testserver")
         yield _Rig(gates, key, signer, f"http://{host}")
 
 
@@ -231,18 +237,29 @@ class _RepeatingSigner(Signer):
     on_repeat: Callable[[], object] = staticmethod(lambda: None)
 
     @cached_property
-    def _made(self) -> set[tuple[str, ...]]:
+    def _made(self) -> set[tuple[object, ...]]:
         return set()
 
     def sign(
         self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
     ) -> dict[str, str]:
         added = super().sign(method, url, body, headers)
-        made = tuple(value for name, value in added.items() if name not in self._fixed)
+        self._note(added)
+        return added
+
+    def sign_request(
+        self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
+    ) -> SignedRequest:
+        signed = super().sign_request(method, url, body, headers)
+        if self._wire.rewrites_request:  # Otherwise it went through `sign`.
+            self._note(signed.headers, signed.url, signed.body)
+        return signed
+
+    def _note(self, headers: Mapping[str, str], *rest: object) -> None:
+        made = (*(value for name, value in headers.items() if name not in self._fixed), *rest)
         if made in self._made:
             self.on_repeat()
         self._made.add(made)
-        return added
 
 
 @contextmanager
