@@ -4,8 +4,9 @@ services:
     build:
       context: .
       dockerfile: examples/Dockerfile
-    command: [uvicorn, "merchant_api:app", --app-dir, examples, --host, 0.0.0.0, --port, "8000", --workers, "4", --lifespan, "on", --no-proxy-headers]
+    command: [uvicorn, "merchant_api:app", --app-dir, examples, --host, 0.0.0.0, --port, "8000", --workers, "4", --no-proxy-headers]
     environment:
+      SIGNGATE_AUTHORITIES: "127.0.0.1:8000,localhost:8000"
       SIGNGATE_STORE_URL: "redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD to random letters and digits}@redis:6379/0"
       SIGNGATE_MASTER_KEY: "${SIGNGATE_MASTER_KEY:?make one with signgate master-key}"
     ports:

@@ -19,17 +19,23 @@ from signgate.signer import Signer
 
 PATH = "/api/v1/discount-codes"
 BODY = b'{"code":"SPRING","percent":10}'
+HOOK = "/webhooks/stripe"
+EVENT = b'{"type":"invoice.paid"}'
 
 
-def signgate(*arguments, **variables):
+def signgate(*arguments, stdin="", **variables):
     command = [sys.executable, "-m", "signgate", *arguments]
-    return subprocess.check_output(command, text=True, env=os.environ | variables)
+    env = os.environ | variables
+    done = subprocess.run(command, input=stdin, capture_output=True, text=True, env=env)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
 
 
 def mint(account, *scopes):
     options = [f"--scope={scope}" for scope in scopes]
     key = json.loads(
-        signgate("keys", "create", "--scheme=ripllo", f"--account={account}", *options, "--json")
+        signgate("keys", "create", "--scheme=rfc9421", f"--account={account}", *options, "--json")
     )
     print(f"Minted {key['id']} for {account}, with scopes: {', '.join(scopes)}")
     return key
@@ -51,13 +57,13 @@ def running_api(port):
             port = probe.getsockname()[1]
     except OSError as error:
         sys.exit(f"Port {port} is not free ({error.strerror}). Try: make serve PORT=8001")
+    os.environ["SIGNGATE_AUTHORITIES"] = f"127.0.0.1:{port}"
     options = [
         "--app-dir",
         str(Path(__file__).parent),
         "--port",
         str(port),
         "--log-level=warning",
-        "--lifespan=on",
         "--no-proxy-headers",
     ]
     server = subprocess.Popen([sys.executable, "-m", "uvicorn", "merchant_api:app", *options])
@@ -77,11 +83,11 @@ def running_api(port):
 
 def show_requests(port):
     merchant = mint("acc_bakery", "write")
-    partner = mint("acc_platform", "write", "ripllo:platform:admin")
+    partner = mint("acc_platform", "write", "platform:admin")
 
     def sign(key, **options):
-        signer = Signer("ripllo", key_id=key["id"], secret=key["secret"], **options)
-        return signer.sign("POST", PATH, BODY)
+        signer = Signer("rfc9421", key_id=key["id"], secret=key["secret"], **options)
+        return signer.sign("POST", f"http://127.0.0.1:{port}{PATH}", BODY)
 
     signed = sign(merchant)
     cases = [
@@ -98,17 +104,31 @@ def show_requests(port):
         ("A merchant trying the same", 403, BODY, sign(merchant, on_behalf_of="acc_books")),
     ]
     for title, expected, body, headers in cases:
-        status, answer = send(port, "POST", PATH, body, headers)
-        print(f"\n{title}\n  {status} {json.dumps(answer.get('error') or answer['data'])}")
-        if status != expected:
-            sys.exit(f"Expected {expected}.")
+        show(title, expected, *send(port, "POST", PATH, body, headers))
+
+
+def show_webhook(port):
+    def deliver(secret):
+        return send(
+            port, "POST", HOOK, EVENT, Signer("stripe", secret=secret).sign("POST", HOOK, EVENT)
+        )
+
+    signgate("keys", "create", "--scheme=stripe", "--ask-secret", stdin="whsec_example")
+    show("A webhook from Stripe", 200, *deliver("whsec_example"))
+    show("The same from someone without the secret", 401, *deliver("whsec_guess"))
+
+
+def show(title, expected, status, answer):
+    print(f"\n{title}\n  {status} {json.dumps(answer.get('error') or answer['data'])}")
+    if status != expected:
+        sys.exit(f"Expected {expected}.")
 
 
 def stay_up(port, server):
     key = mint("acc_bakery", "write", "keys:manage")
     url = f"http://127.0.0.1:{port}"
-    call = ["request", "GET", f"{url}/api/v1/me", "--scheme=ripllo", f"--key-id={key['id']}"]
-    print(f"\nThe API is at {url}/docs. This call works for five minutes:\n")
+    call = ["request", "GET", f"{url}/api/v1/me", "--scheme=rfc9421", f"--key-id={key['id']}"]
+    print(f"\nThe API is at {url}/docs. This call works once, within five minutes:\n")
     print(signgate(*call, "--curl", SIGNGATE_SECRET=key["secret"]))
     print(
         f"To sign another:\n\nSIGNGATE_SECRET={key['secret']} .venv/bin/signgate {' '.join(call)}"
@@ -130,6 +150,7 @@ def main():
         os.environ["SIGNGATE_STORE_URL"] = f"sqlite:///{folder}/demo.db"
         with running_api(0) as (port, _):
             show_requests(port)
+            show_webhook(port)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A small merchant API behind signgate. `make serve` runs it.
 
-The store comes from the environment: SQLite by default, Redis under docker-compose.yml.
+Its host comes from SIGNGATE_AUTHORITIES. Its store is SQLite, or Redis under docker-compose.yml.
 """
 
 from typing import Annotated
@@ -22,7 +22,8 @@ async def find_merchant(key: Key, requested: str) -> str | None:
 app = FastAPI(title="Merchant API")
 app.add_middleware(
     SignatureMiddleware,
-    scheme="ripllo",
+    scheme="rfc9421",
+    scheme_routes={"POST /webhooks/stripe": "stripe"},
     exempt=["/health", "GET /docs", "GET /openapi.json"],
     resolve_account=find_merchant,
     request_log=True,
@@ -54,3 +55,8 @@ async def create_discount_code(
 ):
     owners = {"account": auth.account_id, "createdBy": auth.key_account_id}
     return {"data": discount.model_dump() | owners}
+
+
+@app.post("/webhooks/stripe")
+async def stripe_event(request: Request):
+    return {"data": {"received": (await request.json())["type"]}}

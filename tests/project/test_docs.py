@@ -19,7 +19,7 @@ from signgate.schemes.presets import PRESET_NAMES
 from signgate.settings import Options
 from tests.support.servers import ROOT, free_port, is_listening, wait_until
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.M | re.S)
 RUN_ITS_TESTS = "\n[test() for name, test in list(globals().items()) if name.startswith('test_')]"
 
@@ -34,6 +34,7 @@ def run(*command):
     return done.stdout
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "page", [one for one in PAGES if examples(one)], ids=lambda page: page.name
 )
@@ -50,7 +51,9 @@ def test_the_examples_run(page, redis_server, monkeypatch):
                 Path(flag[5:]).write_text(code)
                 assert language != "toml" or resolve_scheme(flag[5:])
             elif flag == "serve":
-                stack.callback(stack.enter_context(subprocess.Popen(code.split())).terminate)
+                stack.callback(
+                    stack.enter_context(subprocess.Popen(["env", *code.split()])).terminate
+                )
                 wait_until(lambda: is_listening(port))
             elif language == "sh":
                 printed = run("bash", "-ec", code)

@@ -41,9 +41,10 @@ def output(*command):
     return subprocess.check_output(command, text=True)
 
 
+@pytest.mark.full
 def test_the_demo():
     statuses = re.findall(r"^  (\d+) ", output(*DEMO), re.M)
-    assert statuses == ["201", "401", "401", "401", "201", "403"]
+    assert statuses == ["201", "401", "401", "401", "201", "403", "200", "401"]
 
 
 @pytest.mark.full
@@ -80,9 +81,9 @@ def test_the_compose_files_commands_without_docker(tmp_path, cli):
             try:
                 check = [sys.executable, *api["healthcheck"]["test"][2:]]
                 wait_until(lambda: subprocess.run(check, capture_output=True).returncode == 0, 60)
-                created = cli("keys", "create", "--scheme=ripllo", "--account=acc_books", **store)
+                created = cli("keys", "create", "--scheme=rfc9421", "--account=acc_books", **store)
                 key_id, secret = re.findall(r"^(?:id|secret) +(\S+)", created.output, re.M)
-                auth = Signer("ripllo", key_id=key_id, secret=secret).httpx_auth()
+                auth = Signer("rfc9421", key_id=key_id, secret=secret).httpx_auth()
                 assert httpx.get(f"http://127.0.0.1:{port}/api/v1/me", auth=auth).status_code == 200
                 assert {line.split()[0] for line in cli("doctor", **store).stdout.splitlines()} == {
                     "ok"
