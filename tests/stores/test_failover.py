@@ -228,6 +228,31 @@ async def test_a_cluster_with_an_acl_through_a_migration_and_a_failover(tmp_path
 
 
 @full
+@pytest.mark.parametrize("newcomer_is_first", [False, True])
+async def test_a_migration_excuses_itself_but_no_loss_after_it(tmp_path, newcomer_is_first):
+    with redis_cluster(tmp_path, primaries=2) as nodes:
+        url = f"redis+cluster://127.0.0.1:{nodes[0].port}"
+        busy, idle, newcomer = (Guarded(store_url=url, store_timeout=20) for _ in range(3))
+        for api in (busy, idle):
+            await api.call("POST", "/first")
+        source = owner_of(slot_of(KEY), nodes)
+        (target,) = set(nodes) - {source}
+        with migrating(slot_of(KEY), source, target, nodes):
+            pass
+        for number, api in enumerate((newcomer, busy) if newcomer_is_first else (busy, newcomer)):
+            assert (await api.call("POST", f"/{number}")).status == 200
+        target.client.save()
+        payment = busy.sign("POST")
+        assert (await busy.send(payment)).status == 200
+        target.restart()
+        wait_until(lambda: b"state:ok" in target.client.execute_command("CLUSTER", "INFO"))
+        # This worker learns of the migration only now.
+        assert [(await api.send(payment)).status for api in (idle, busy)] == [503, 503]
+        for api in (busy, idle, newcomer):
+            await api.app.aclose()
+
+
+@full
 async def test_a_silent_node_leaves_time_to_ask_the_next(cluster, own_redis):
     url = f"redis+cluster://127.0.0.1:{own_redis.port},127.0.0.1:{cluster[0].port}"
     api = Guarded(store_url=url, redis_prefix="silent", store_timeout=3)

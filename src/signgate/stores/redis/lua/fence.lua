@@ -3,6 +3,7 @@
 -- An epoch is a stretch of time in which the data has stayed in one server process's memory.
 -- KEYS[1], the marker, is a hash:
 --   epoch, since   the present epoch's random number, and when it began
+--   previous       the epoch before, and `whole` is 1 if nothing was lost between the two
 --   cutoff         a single-use request signed up to this time may have been forgotten
 --   key:<id>       a later cutoff for one API key; `latest` is the greatest of these
 --   lost           the epoch whose loss has been reported, and `lost_at` when it began
@@ -58,25 +59,30 @@ function operations.watch(worker)
   return worker.injected and worker.now or store_time()
 end
 
+-- A migration breaks the witness too. A worker that saw a living primary hand the slot over vouches
+-- for that one change of epoch, and for no later one.
+local function came_whole(epoch, worker)
+  local previous, whole, lost = unpack(call('HMGET', marker, 'previous', 'whole', 'lost'))
+  if previous ~= worker.epoch or lost == epoch then return false end
+  if worker.handed_over then call('HSET', marker, 'whole', '1') end
+  return worker.handed_over or whole == '1'
+end
+
 -- Brings the marker and the worker into agreement. `worker.epoch` is '' at its first start.
 -- Returns the epoch, the time, and 1 if this worker is the one to report a loss.
 function operations.reconcile(worker)
   local now = worker.injected and worker.now or store_time()
-  local recorded = call('HGET', marker, 'epoch')
   local epoch, cutoff = unbroken_epoch(), nil
   if not epoch then
-    -- A slot that its living primary handed over has lost nothing.
-    epoch = worker.handed_over and recorded == worker.epoch and recorded or worker.new_epoch
-    call('HSET', marker, 'epoch', epoch)
+    local previous = call('HGET', marker, 'epoch')
+    epoch = worker.new_epoch
+    call('HSET', marker, 'epoch', epoch, 'since', int(now), 'previous', previous or '', 'whole', '0')
     plant_witness(epoch)
-    if epoch ~= recorded then
-      call('HSET', marker, 'since', int(now))
-      -- A worker that has only just started must not refuse what was signed a moment ago.
-      if recorded then cutoff = now - NEWCOMER_ALLOWANCE end
-    end
+    -- A worker that has only just started must not refuse what was signed a moment ago.
+    if previous and worker.epoch == '' then cutoff = now - NEWCOMER_ALLOWANCE end
   end
   keep_alive()
-  if worker.epoch ~= '' and worker.epoch ~= epoch then
+  if worker.epoch ~= '' and worker.epoch ~= epoch and not came_whole(epoch, worker) then
     -- The loss came before this epoch began, unless the worker stayed on with a deposed primary.
     cutoff = math.max(read_number('since'), worker.heard_at) + MARGIN
     for key_id, signed_at in pairs(worker.ahead) do
