@@ -35,6 +35,7 @@ def sha256(data):
     return hashlib.sha256(data).hexdigest()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("package", [httpx, httpx2])
 async def test_httpx(url, package):
     async def pieces():
@@ -54,6 +55,7 @@ async def test_httpx(url, package):
         assert received(await client.post(f"{url}/a", content=pieces())) == sha256(b"ab")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "data", ["é", b"\xc3\xa9", io.BytesIO("é".encode()), iter([b"\xc3", b"\xa9"])]
 )
@@ -64,6 +66,7 @@ def test_requests(url, data):
     assert received(answer) == sha256("é".encode())
 
 
+@pytest.mark.full
 def test_requests_with_a_target_that_urllib3_rewrites(tmp_path):
     auth = Signer("fluxa", key_id=KEY.id, secret=KEY.secret).requests_auth()
     with AppServer(tmp_path, "tests.support.apps:listed_shop", scheme="fluxa") as server:
@@ -71,6 +74,7 @@ def test_requests_with_a_target_that_urllib3_rewrites(tmp_path):
             assert requests.get(f"{server.url}/a[1]", params=query, auth=auth).status_code == 200
 
 
+@pytest.mark.full
 def test_a_redirect_is_signed_afresh_but_only_within_the_origin(url):
     elsewhere = url.replace("127.0.0.1", "localhost")
     there_and_back = f"{elsewhere}/public/redirect?to={url}/a"
@@ -98,6 +102,7 @@ def test_the_signer_hides_its_secret_and_names_mistakes():
         Signer("fluxa", key_id="k", secret="s", on_behalf_of="acc_1")
 
 
+@pytest.mark.full
 def test_the_request_command(url, cli):
     call = (
         "request",

@@ -1,5 +1,6 @@
 import asyncio
 from contextlib import suppress
+from functools import cache
 from urllib.parse import quote, urlencode
 
 import pytest
@@ -8,7 +9,10 @@ from hypothesis import strategies as st
 
 from signgate import ConfigurationError
 from signgate.cli.key_import import read_keys
+from signgate.errors import Refusal
 from signgate.explain import explain
+from signgate.schemes.presets import PRESET_NAMES
+from tests.schemes.senders import EXAMPLES, FORM, JSON, Sender, event, example
 from tests.schemes.structured_fields import assert_the_readers_agree
 from tests.support.calls import KEY, VENDORS, Guarded
 
@@ -35,12 +39,14 @@ def target(path, query):
     return f"{path}?{urlencode(query)}" if query else path
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("scheme", ALL_SCHEMES)
 @given(method=methods, path=paths, query=queries, body=bodies)
 def test_what_is_signed_verifies(scheme, method, path, query, body):
     assert asyncio.run(guarded(scheme).call(method, target(path, query), body)).status == 200
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("scheme", API_SCHEMES)
 @given(
     parts=st.tuples(methods, paths, queries, bodies),
@@ -58,6 +64,7 @@ def test_any_change_to_a_signed_part_does_not(scheme, parts, others):
             assert asyncio.run(api.send(changed)).status == 401
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("scheme", ALL_SCHEMES)
 @given(data=st.data())
 def test_arbitrary_bytes_never_give_a_500(scheme, data):
@@ -81,6 +88,35 @@ def test_arbitrary_bytes_never_give_a_500(scheme, data):
         assert explain(call.raw(), scheme=scheme, key=KEY).message
 
 
+@cache
+def sender(name):
+    return Sender(example(name) if name in EXAMPLES else name)
+
+
+@given(
+    name=st.sampled_from([*PRESET_NAMES, *EXAMPLES]),
+    path=paths,
+    query=queries,
+    form=queries,
+    data=st.data(),
+)
+@settings(max_examples=120)
+def test_any_format_verifies_what_it_signs_and_only_ever_refuses_the_rest(
+    name, path, query, form, data
+):
+    one, is_json = sender(name), name in ("linear", "adyen-standard")
+    body, headers = (event(), JSON) if is_json else (urlencode(form).encode(), FORM)
+    call = one.sign("POST", target(path, query), body, headers)
+    assert one.accepts(call)
+    texts = {"target": call.target, "body": call.body.decode(), **call.headers}
+    part = data.draw(st.sampled_from(list(texts)))
+    cut = data.draw(st.integers(0, len(texts[part])))
+    texts[part] = texts[part][:cut] + data.draw(junk) + texts[part][cut:]
+    changed = {"target": texts.pop("target"), "body": texts.pop("body").encode("latin-1")}
+    with suppress(Refusal):
+        one.identity(call.but(**changed, headers=texts))
+
+
 @given(
     start=st.sampled_from(
         ["", "id,secret\n", '[{"id": "a", "secret": ', "curl ", "GET / HTTP/1.1\n"]
@@ -95,6 +131,7 @@ def test_files_are_read_or_refused_with_a_message(start, rest):
             assert str(error)
 
 
+@pytest.mark.full
 @given(
     start=st.sampled_from(
         ['sig=("@method" "a-b")', "sig=()", 'sig=("a"  "b")', "sig=:", "a=:QQ==:"]

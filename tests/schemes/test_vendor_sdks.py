@@ -15,6 +15,8 @@ from signgate import KeyManager
 from tests.conftest import MASTER_KEY
 from tests.support.servers import AppServer
 
+pytestmark = pytest.mark.full
+
 FAMILY = {
     "fulkruma": (
         FulkrumaClient,
