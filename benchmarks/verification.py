@@ -16,7 +16,7 @@ from http_message_signatures import (
     algorithms,
 )
 
-from benchmarks.common import PATH, Result, medians, payment
+from benchmarks.common import PATH, Result, interleaved, payment
 from signgate.keys.key import secrets_at
 from signgate.schemes.message import BytesBody, Request
 from tests.schemes.senders import Sender
@@ -65,14 +65,14 @@ def signgate(name, query="", algorithm=None):
     )
     call = sender.sign("POST", f"{PATH}?{query}", BODY, HEADERS)
     wire, lines, secrets = sender.wire, call.lines(), secrets_at(sender.key, 0)
-    path, query = PATH.encode(), query.encode()
+    path, query, body = PATH.encode(), query.encode(), call.body
 
     def verify():
-        request = Request("POST", path, query, lines)
+        request = Request("POST", path, query, lines, "https", body)
         request.check_target()
         credentials = wire.parse(request)
         return wire.verify(
-            request, credentials, BytesBody(BODY, credentials.body_algorithm), secrets
+            request, credentials, BytesBody(body, credentials.body_algorithm), secrets
         )
 
     return verify
@@ -122,14 +122,15 @@ def measure(rounds, _folder):
     ours = {name: signgate(name) for name in (*VENDORS, "stripe", "standard-webhooks", "rfc9421")}
     with_query = {f"{name}, with a query": signgate(name, QUERY) for name in ("fluxa", "fwallet")}
     webhooks = {name: signgate(name) for name in WEBHOOKS}
-    others = {name: signgate(name) for name in ("aws-sigv4", "draft-cavage")}
+    others = {name: signgate(name) for name in ("linear", "aws-sigv4", "draft-cavage")}
     others["rfc9421, with Ed25519"] = signgate("rfc9421", algorithm="ed25519")
     verifiers = {"bare": bare_hashing(), **ours, **with_query, **webhooks, **others, **peers}
     assert all(verify() for verify in verifiers.values())
     timers = {
-        name: lambda f=f: timeit.timeit(f, number=500) / 500 * 1e6 for name, f in verifiers.items()
+        name: lambda f=f: timeit.timeit(f, number=50) / 50 * 1e6 for name, f in verifiers.items()
     }
-    cost = medians(timers, rounds * 3)
+    # The best of many short slices: whatever else runs on the machine can only add time.
+    cost = {name: min(slices) for name, slices in interleaved(timers, rounds * 30).items()}
     yield Result("SHA-256, HMAC and comparison alone", f"{cost['bare']:.1f} µs", "1x")
     rival = min(cost["mohawk"], cost["http-message-signatures"])
     for name in (*ours, *with_query, *others, *peers):

@@ -268,6 +268,21 @@ def test_single_values_of_the_query_and_a_form():
     assert "NUL" in one.refusal(call.but(target=call.target.replace("a+b", "%00"))).message
 
 
+async def test_a_decoded_value_cannot_lend_a_line_to_make_a_new_nonce():
+    scheme = Scheme(
+        name="lines",
+        headers={"K": "{key_id}", "T": "{timestamp}", "N": "{nonce}", "S": "{signature}"},
+        signed=["timestamp", "query:a", "nonce", "query:b"],
+        unsigned=["method", "path", "body"],
+        query="unsigned",
+    )
+    one = Sender(scheme)
+    api, call = one.guarded(), one.sign("POST", "/?a=x%0Ay&b=z")
+    shifted = call.but(target=f"/?a=x&b={call.headers['N']}%0Az").with_header("N", "y")
+    assert (await api.send(call)).status == 200
+    assert (await api.send(shifted)).code == "replayed_request"
+
+
 async def test_xero_refuses_with_no_body():
     answer = await Sender("xero").guarded().send(Call("POST", headers={"x-xero-signature": "AA=="}))
     assert (answer.status, answer.body) == (401, b"")

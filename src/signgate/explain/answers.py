@@ -112,11 +112,16 @@ async def explain_stored(
         explanations += [
             explain_capture(capture, scheme, key, prefixes)
             for key in candidates
-            if key.scheme in (None, scheme.name)
+            if key.scheme == scheme.name or (key.scheme is None and _may_fit(key, scheme))
         ]
     if not explanations:
         raise KeyNotFoundError(f"no stored key fits this request as the scheme {seen[0].name}")
     return min(explanations, key=_doubt)
+
+
+def _may_fit(key: Key, scheme: BaseScheme) -> bool:
+    wire = wire_format(scheme)
+    return wire.takes_public_keys if key.mode == "public" else wire.takes_secrets
 
 
 def _any_key(scheme: BaseScheme) -> Key:

@@ -10,7 +10,7 @@ from signgate.errors import Refusal
 from signgate.schemes.authorities import Authorities, host_of
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.bodies import unreadable, without_pairs
-from signgate.schemes.custom.interface import Credentials, Message, Methods
+from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
 from signgate.schemes.custom.survey import survey
 from signgate.schemes.message import (
     BLANK_FIELDS,
@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
-class CustomScheme(Methods, BaseScheme):
+class CustomScheme(CustomInterface, BaseScheme):
     """Subclass it with `read`, `signed_bytes` and `write`. See docs/custom-schemes.md."""
 
     def __post_init__(self) -> None:
@@ -49,7 +49,7 @@ class CustomFormat(WireFormat):
     signs_raw_body = True
     identity_is_mac = True  # `mac` may sign more than `signed_bytes` gives.
 
-    def __init__(self, scheme: Methods) -> None:
+    def __init__(self, scheme: CustomInterface) -> None:
         super().__init__(scheme, "hex", [scheme.algorithm])
         self._scheme = scheme
         self._found = found = survey(scheme)

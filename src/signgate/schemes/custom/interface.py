@@ -88,7 +88,7 @@ class Credentials:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Methods(Policy, ABC):
+class CustomInterface(Policy, ABC):
     """The fields and methods of `CustomScheme`."""
 
     algorithm: Literal[HashName, PublicAlgorithm] = "sha256"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from signgate.errors import ConfigurationError
 from signgate.schemes.bodies import FORM, decode_pairs
-from signgate.schemes.custom.interface import Credentials, Message, Methods
+from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
 from signgate.schemes.message import HASHES, Request
 
 _HOST = "example.test"
@@ -29,7 +29,7 @@ class Survey(NamedTuple):
     writes_body: bool
 
 
-def survey(scheme: Methods) -> Survey:
+def survey(scheme: CustomInterface) -> Survey:
     """A format may refuse one kind of body, but not both."""
     found, failures = [], []
     for content_type, body in _BODIES.items():
@@ -57,7 +57,7 @@ def survey(scheme: Methods) -> Survey:
     return result
 
 
-def _survey_one(scheme: Methods, sample: Request) -> Survey:
+def _survey_one(scheme: CustomInterface, sample: Request) -> Survey:
     def signature(message: Message) -> bytes:
         signed = scheme.signed_bytes(message)
         if scheme.algorithm not in HASHES:

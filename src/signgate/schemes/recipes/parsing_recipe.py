@@ -4,7 +4,8 @@ import hashlib
 import json
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from signgate.errors import Refusal
 from signgate.keys.key import Credential
@@ -18,7 +19,8 @@ from signgate.schemes.recipes.recipe import Recipe, Seal
 from signgate.schemes.wire import BODY_MARK
 
 
-class _Details(NamedTuple):
+@dataclass(slots=True)
+class _Details:
     pairs: Sequence[Pair]
     is_form: bool
     later_items: list[UnverifiedCredentials]
@@ -29,8 +31,12 @@ class ParsingRecipe(Recipe):
     def __init__(self, layout: Layout, hosts: Sequence[str]) -> None:
         super().__init__(layout, hosts)
         self._places = Places(layout)
+        kinds = ("query", "form", "json")
+        self._signs_parsed_values = bool(layout.scheme.pairs or any(map(layout.named, kinds)))
         self.parses_body = layout.reads_form or layout.reads_json
         self.rewrites_request = bool(layout.query or layout.form or layout.json)
+        # A decoded value may hold any separator.
+        self.nonce_can_shift = "nonce" in self.signed_fields
         self.checks_content |= self._places.hash_is_optional
         if self.parses_body:
             self._sent_once.add(b"content-type")
@@ -81,6 +87,8 @@ class ParsingRecipe(Recipe):
         return items[0]
 
     def _read_signed(self, fields: dict[str, bytes], content: Content, item: Any) -> _Details:
+        if not self._signs_parsed_values:
+            return _Details((), content.form is not None, [])
         values, pairs = self._places.signed_values(content, item), []
         if rule := self.layout.scheme.pairs:
             is_hashed = self._places.hash_is_optional and bool(fields["body_hash"])
@@ -122,7 +130,11 @@ class ParsingRecipe(Recipe):
         body: Body,
         secrets: Sequence[Credential],
     ) -> bytes | None:
-        body, identities = self.signed_body(request, body), set()
+        if self.layout.form:
+            body = self.signed_body(request, body)
+        if not credentials.details.later_items:
+            return super().verify(request, credentials, body, secrets)
+        identities = set()
         for item in (credentials, *credentials.details.later_items):
             identity = super().verify(request, item, body, secrets)
             if identity is None:
@@ -131,8 +143,7 @@ class ParsingRecipe(Recipe):
         if len(identities) <= len(credentials.details.later_items):
             raise Refusal("bad_signature", "The delivery holds one signed item more than once.")
         # Putting the items in another order must not make a new delivery.
-        joined = b"".join(sorted(identities))
-        return hashlib.sha256(joined).digest() if len(identities) > 1 else joined
+        return hashlib.sha256(b"".join(sorted(identities))).digest()
 
     def _write(self, request: Request, fields: dict[str, bytes], seal: Seal) -> Signed:
         places = self._places

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Container, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from signgate.schemes import bodies
 from signgate.schemes.bodies import FORM, MULTIPART, Pair, unreadable
@@ -13,7 +14,8 @@ from signgate.schemes.templates import Template
 MAX_ITEMS = 100
 
 
-class Content(NamedTuple):
+@dataclass(slots=True)
+class Content:
     """What a request holds, as far as the recipe reads it."""
 
     query: Sequence[Pair]
@@ -56,7 +58,9 @@ class Places:
 
     def _items(self, document: Any) -> Sequence[Any]:
         path = self._layout.scheme.json_items
-        items = bodies.json_at(document, path) if path else [document]
+        if not path:
+            return [document]
+        items = bodies.json_at(document, path)
         if not isinstance(items, list) or not 0 < len(items) <= MAX_ITEMS:
             raise unreadable(f"The JSON field {path} must be a list of 1 to {MAX_ITEMS} items.")
         return items

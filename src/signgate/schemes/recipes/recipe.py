@@ -87,9 +87,7 @@ class Recipe(WireFormat):
         self.signed_fields = layout.signed_fields
         self.signs_raw_body = self.marks_body = "body" in parts
         self.signs_timestamp = "timestamp" in self.signed_fields
-        self.nonce_can_shift = "nonce" in self.signed_fields and (
-            scheme.separator.isprintable() or "nonce" not in parts
-        )
+        self.nonce_can_shift = "nonce" in parts and scheme.separator.isprintable()
         self.has_key_id = "key_id" in layout.carriers
         self.identity_is_mac = not (self._several or scheme.other_algorithms or self.redelivery)
         self.signs_multipart_as_empty = scheme.signs_multipart_as_empty
@@ -155,7 +153,7 @@ class Recipe(WireFormat):
                 fields.update(read_optional(template, headers))
         for part, name in self._header_parts.items():
             fields[part] = headers.get(name, b"").strip()
-            check_value(f"{name.decode()} header", fields[part].replace(b"\t", b" "))
+            check_value(f"{name.decode()} header", fields[part])
 
     def parse(
         self, request: Request, fields: dict[str, bytes] | None = None
