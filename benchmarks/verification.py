@@ -127,10 +127,10 @@ def measure(rounds, _folder):
     verifiers = {"bare": bare_hashing(), **ours, **with_query, **webhooks, **others, **peers}
     assert all(verify() for verify in verifiers.values())
     timers = {
-        name: lambda f=f: timeit.timeit(f, number=50) / 50 * 1e6 for name, f in verifiers.items()
+        name: lambda f=f: timeit.timeit(f, number=100) / 100 * 1e6 for name, f in verifiers.items()
     }
     # The best of many short slices: whatever else runs on the machine can only add time.
-    cost = {name: min(slices) for name, slices in interleaved(timers, rounds * 30).items()}
+    cost = {name: min(slices) for name, slices in interleaved(timers, rounds * 15).items()}
     yield Result("SHA-256, HMAC and comparison alone", f"{cost['bare']:.1f} µs", "1x")
     rival = min(cost["mohawk"], cost["http-message-signatures"])
     for name in (*ours, *with_query, *others, *peers):

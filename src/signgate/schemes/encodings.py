@@ -20,7 +20,9 @@ def _encode_base64(raw: bytes) -> bytes:
 
 
 def _decode_base64(text: bytes) -> bytes:
-    return binascii.a2b_base64(text + b"=" * (-len(text) % 4), strict_mode=True)
+    if len(text) % 4:
+        text += b"=" * (-len(text) % 4)
+    return binascii.a2b_base64(text, strict_mode=True)
 
 
 def _encode_base64url(raw: bytes) -> bytes:

@@ -172,9 +172,12 @@ class Recipe(WireFormat):
         signatures = signature.split() if self._several else [signature] if signature else []
         credentials = UnverifiedCredentials(fields, timestamp, signatures, self._body_algorithm)
         if self._public_signature:
-            public = fields["public_signature"].split() if "public_signature" in fields else []
-            credentials.by_kind, credentials.signatures = (signatures, public), signatures + public
-            signatures = max(signatures, public, key=len) if public else signatures
+            credentials.by_kind = signatures, ()
+            if "public_signature" in fields:
+                public = fields["public_signature"].split()
+                credentials.by_kind = signatures, public
+                credentials.signatures = signatures + public
+                signatures = max(signatures, public, key=len)
         if len(signatures) > MAX_SIGNATURES:
             raise Refusal("missing_auth", f"Send at most {MAX_SIGNATURES} signatures.")
         if not (signatures or fields["bearer"]):
