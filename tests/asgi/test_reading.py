@@ -56,6 +56,7 @@ async def test_headers_in_any_form(form):
         "/u/a%20%C3%A9",
         "/u/it's%2B",
         "/u/a%3Fb",
+        "/u/a%2520b",
         "/u/[1]",
     ],
 )
@@ -70,10 +71,8 @@ async def test_an_adapter_that_loses_the_clients_escapes(path, raw):
 )
 async def test_no_spelling_stands_for_another_path(signed_as, seen):
     api = Guarded()
-    assert (await api.send(api.sign(target=signed_as), path=seen, raw_path=None)).status == 401
-    if "%" not in seen:
-        answer = await api.send(api.sign(target=signed_as), path=seen, raw_path=seen.encode())
-        assert answer.status == 401
+    for raw in (None, seen.encode()):
+        assert (await api.send(api.sign(target=signed_as), path=seen, raw_path=raw)).status == 401
 
 
 async def test_a_raw_path_that_kept_its_escapes_is_believed():

@@ -13,13 +13,15 @@ from django.http import HttpResponse
 from django.test import override_settings
 from django.urls import path
 from fastapi import FastAPI, Request
+from litestar.middleware import DefineMiddleware
+from litestar.types import Receive, Scope, Send
 from starlette.applications import Starlette
 from starlette.responses import Response
 from starlette.routing import Route
 
 from signgate import SignatureMiddleware
 from signgate.asgi.reading import Reader
-from tests.support.calls import KEY, Call, send_to, signed
+from tests.support.calls import KEY, Call, respond, send_to, signed
 
 KEYS = [replace(KEY, scheme="fluxa"), replace(KEY, id="hook", scheme="stripe")]
 ROUTES = {"/hooks/stripe": "stripe", "/v1/pay": "fluxa", "/v1/health": None, "/pages/about": None}
@@ -158,3 +160,28 @@ def test_a_misspelt_pattern_is_warned_of_in_each_framework(framework, caplog):
     caplog.set_level("WARNING", "signgate")
     SignatureMiddleware(inner, protect={"POST /hooks/stripe": "stripe", "/hook/*": "stripe"})
     assert [one.getMessage()[:18] for one in caplog.records] == ["protect: '/hook/*'"]
+
+
+async def test_django_hands_any_method_to_a_protected_view():
+    options = {"protect": {"POST /hooks/stripe": "stripe"}, "exempt": ["GET /hooks/stripe"]}
+    app = SignatureMiddleware(ASGIHandler(), **options)
+    calls = [Call(method, "/hooks/stripe") for method in ("PUT", "GET")]
+    assert [(await send_to(app, call)).status for call in calls] == [401, 200]
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+async def test_a_litestar_mount(wrapped):
+    @litestar.asgi("/partner", is_mount=True, copy_scope=True)
+    async def mount(scope: Scope, receive: Receive, send: Send) -> None:
+        await respond(send)
+
+    @litestar.get("/partners")
+    async def page() -> str:
+        return "open"
+
+    options = {"scheme": "fluxa", "protect": ["/partner/*"]}
+    inside = [] if wrapped else [DefineMiddleware(SignatureMiddleware, **options)]
+    app = litestar.Litestar([mount, page], middleware=inside, logging_config=None)
+    app = SignatureMiddleware(app, **options) if wrapped else app
+    statuses = {"/partner/orders": 401, "/partnerorders": 401, "/partner": 401, "/partners": 200}
+    assert {one: (await send_to(app, Call(target=one))).status for one in statuses} == statuses

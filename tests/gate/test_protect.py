@@ -53,14 +53,18 @@ async def test_other_requests_pass_untouched(caplog):
         ("GET /v1/health/../pay", 401),
         ("GET /v1/health", 200),
         ("GET /webhooks/stripe", 200),
-        ("GET /v1", 200),
+        ("GET /v1", 401),
+        ("GET /v10", 200),
+        ("GET /static/../www/private/a", 401),
+        ("GET /v1/open/a", 200),
+        ("GET /v1/open/a%2Fb", 401),
         ("GET /files/a%2Fb", 200),
         ("GET /files//a/../%5C", 200),
     ],
 )
 async def test_only_what_might_be_read_as_protected_is_verified(line, status):
-    protect = HOOK | {"/v1/*": "fluxa", "GET /report": "fluxa"}
-    api = Guarded(None, protect=protect, exempt=["/v1/health"], keys=KEYS)
+    protect = HOOK | {"/v1/*": "fluxa", "GET /report": "fluxa", "/static/private/*": "fluxa"}
+    api = Guarded(None, protect=protect, exempt=["/v1/health", "/v1/open/*"], keys=KEYS)
     assert await status_of(api, line) == status
 
 
@@ -79,6 +83,13 @@ async def test_a_list_is_under_the_scheme_and_scheme_routes_are_protected_too():
     lines = ["GET /v1/a", "POST /webhooks/stripe", "GET /"]
     assert [await status_of(api, line) for line in lines] == [401, 401, 200]
     assert (await api.call(target="/v1/a")).status == 200
+
+
+async def test_a_page_at_the_stem_can_be_exempt():
+    assert (
+        await status_of(Guarded(protect=["/partners/*"], exempt=["/partners"]), "GET /partners")
+        == 200
+    )
 
 
 async def test_a_websocket_does_not_escape_a_pattern_for_get():
@@ -119,6 +130,8 @@ async def test_the_narrower_pattern_wins(exempt, routed, line, status):
         {"scheme": "fluxa", "protect": []},
         {"scheme": "fluxa", "protect": {}},
         {"scheme": "fluxa", "protect": ""},
+        {"scheme": "fluxa", "protect": ["/orders/<int:id>"]},
+        {"scheme": "fluxa", "protect": ["/orders/:id"]},
         {"protect": HOOK, "optional": ["/me"]},
     ],
 )
@@ -202,6 +215,8 @@ def test_every_route_stays_in_openapi():
         ("POST /shop/pay", False),
         ("POST /v1/orders/{id}", True),
         ("/v2/*", True),
+        ("/static/{name}", True),
+        ("/static/*", False),
         ("/v1/order/{id}", True),
         ("POST /shop/pya", True),
         ("POST /static/hook", True),
@@ -213,6 +228,7 @@ def test_a_pattern_that_matches_no_route_is_warned_of(pattern, warns, caplog):
     app.mount("/static", StaticFiles(directory="."))
     app.mount("/shop", Starlette(routes=[Mount("", routes=[Route("/pay", str, methods=["POST"])])]))
     app.routes[-1].app.routes[0].routes[0].methods = {"POST"}
+    app.mount("/", StaticFiles(directory="."))
     app.build_middleware_stack()
     assert (f"{pattern!r} matches none" in caplog.text) == warns
 

@@ -145,3 +145,12 @@ async def test_what_the_apps_own_check_has_set_stays():
 
 def test_doctor_says_so(cli):
     assert "NOTHING IS ENFORCED" in cli("doctor", enforce="false").stdout
+
+
+async def test_a_request_that_goes_stale_while_it_uploads_has_no_context(reasons):
+    async def dawdle():
+        api.clock.advance(301)
+
+    api = Guarded(enforce=False)
+    await api.send(api.sign("POST"), receiving(dawdle, chunk(b"")))
+    assert (api.runs, reasons()) == ([None], ["stale_request"])

@@ -79,12 +79,22 @@ async def test_a_released_preset_can_opt_in_and_goes_by_the_signed_id(redelivery
     assert len(api.runs) == runs + 1
 
 
-async def test_an_endpoints_keys_share_their_records_and_accounts_do_not():
+@pytest.mark.parametrize("scheme", ["github", "svix"])
+async def test_each_key_has_its_own_deliveries(scheme):
     keys = [KEY, Key("next", "bmV4dA==", "acc_1"), Key("other", "b3RoZXI=", "acc_2")]
-    api = Guarded("svix", keys=keys)
-    for key in keys:
-        await api.call("POST", headers={"svix-id": "msg_1"}, key=key)
-    assert [one.key_id for one in api.runs] == [KEY.id, "other"]
+    api = Guarded(scheme, keys=keys)
+    for key in keys * 2:
+        api.clock.advance(1)
+        assert (await api.call("POST", headers={"svix-id": "msg_1"}, key=key)).status == 200
+    assert [one.key_id for one in api.runs] == [key.id for key in keys]
+
+
+async def test_a_delivery_signed_with_two_keys_cannot_run_once_under_each(any_store):
+    keys = [KEY, Key("next", "bmV4dA==", "acc_1")]
+    api = Guarded("svix", answering(500, 200), keys=keys, **any_store)
+    old, new = (api.sign("POST", headers={"svix-id": "msg_1"}, key=key) for key in keys)
+    statuses = [(await api.send(call)).status for call in (old, new, old, new, old)]
+    assert (statuses, len(api.runs)) == ([500, 401, 200, 401, 200], 2)
 
 
 async def test_the_record_outlasts_the_signature_whatever_the_ttl():

@@ -17,16 +17,25 @@ class AppRoute(NamedTuple):
     path: str
     """A segment with a brace or an angle bracket is any one segment, and `*` is all the rest."""
     methods: Collection[str] | None
+    is_mount: bool = False
 
     def meets(self, pattern: Pattern) -> bool:
         """Whether some request matches both."""
         if pattern.method and self.methods and pattern.method not in self.methods:
             return False
+        if self.path == "/*" and self.methods and "POST" not in self.methods:
+            return pattern.path == "/*"  # A site's fallback for pages would hide every typo.
         segments = (path.rstrip("/").split("/") for path in (self.path, pattern.path))
         for ours, theirs in zip_longest(*segments):
-            if ours == "*" or (theirs == "*" and (ours is not None or self.path.endswith("/"))):
+            if theirs == "*":
                 return True
-            if None in (ours, theirs) or not (ours == theirs or re.search("[{<]", ours + theirs)):
+            if ours == "*":
+                # One placeholder covers only one segment of what such a route takes.
+                return not (theirs and "{" in theirs and pattern.path.endswith(theirs))
+            if None in (ours, theirs):
+                return False
+            takes_any = "{" in theirs or (re.search("[{<]", ours) and theirs[:1] not in ":<")
+            if not (ours == theirs or takes_any):
                 return False
         return True
 
@@ -58,7 +67,7 @@ def _starlette_routes(routes: Iterable[Any], prefix: str) -> Iterator[AppRoute]:
         if not hasattr(declared, "routes"):
             is_mount = getattr(getattr(declared, "route_handler", None), "is_mount", False)
             path = f"{path.rstrip('/')}/*" if is_mount else _REST_OF_PATH.sub("*", path)
-            yield AppRoute(path, getattr(route, "methods", None))
+            yield AppRoute(path, getattr(route, "methods", None), is_mount)
         elif inner := declared.routes or _routes_of(declared.app):
             yield from _starlette_routes(inner, path)
         else:

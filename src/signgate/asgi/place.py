@@ -4,6 +4,9 @@ import re
 from posixpath import normpath
 from typing import NamedTuple
 
+from signgate.asgi.routing_habits import RoutingHabits
+
+_USUAL_HABITS = RoutingHabits()
 _is_odd = re.compile(r"//|/\.\.?(?:[/;]|\Z)|[\\\x00-\x1f\x7f]").search
 
 
@@ -18,10 +21,9 @@ class Place(NamedTuple):
     is_misspelt: bool = False
     """The method came in another case, or the path with an escaped slash."""
     root_may_be_forged: bool = False
-    other_root: str = ""
-    """A prefix that some router inside the app may take off instead."""
-    patterns_may_have_root: bool = False
-    """The server knows nothing of `root`, so a pattern may have been written with it."""
+    habits: RoutingHabits = _USUAL_HABITS
+    mounted_at: str = ""
+    """What Litestar has taken off the path, before it called the middleware of a mount."""
 
     @property
     def route(self) -> str:
@@ -29,18 +31,20 @@ class Place(NamedTuple):
         return self.path[len(self.root) :] if is_below(self.path, self.root) else self.path
 
     def names_of(self, route: str) -> tuple[str, ...]:
-        return (route, self.root.rstrip("/") + route) if self.patterns_may_have_root else (route,)
+        return (route, self.root.rstrip("/") + route) if self.habits.own_root else (route,)
 
     def readings(self) -> set[str]:
         """The route, and whatever else a router might take the path for."""
         # Litestar cuts at the root wherever in the path it finds it.
-        found = {self.path.split(root, 1)[-1] for root in (self.root, self.other_root) if root}
+        roots = self.root, self.habits.other_root
+        found = {self.path.split(root, 1)[-1] for root in roots if root}
         found |= {self.route, self.path} if self.root_may_be_forged else {self.route}
         # Starlette's patterns end in `$`, which also matches before a last newline.
         found |= {one.removesuffix("\n") for one in found}
         # Litestar drops empty segments. Proxies may resolve dots as well.
         tidy = {"/" + "/".join(filter(None, one.split("/"))) for one in found}
         found = {one for one in found if one.startswith("/")} | tidy
+        found.update(*map(self.habits.mount_readings, tidy))
         return found | {normpath(one) for one in found if "/." in one}
 
     def is_plain(self) -> bool:

@@ -7,8 +7,9 @@ from urllib.parse import quote, unquote, unquote_to_bytes
 
 from starlette.types import Scope
 
-from signgate.asgi.layers import declared_root, django_script_name, is_django, runs_on_daphne
+from signgate.asgi.layers import declared_root, runs_on_daphne
 from signgate.asgi.place import Place, is_below
+from signgate.asgi.routing_habits import RoutingHabits
 from signgate.schemes.message import Request
 
 _URL_SCHEMES = {"ws": "http", "wss": "https"}
@@ -16,7 +17,7 @@ _URL_SCHEMES = {"ws": "http", "wss": "https"}
 _SEGMENT_CHARACTERS = "!$&'()*+,;=:@"
 _USUALLY_SPARED = (_SEGMENT_CHARACTERS, "", "!'()*", _SEGMENT_CHARACTERS + "[]|^")
 _SPARED_IN_QUERIES = re.compile(rb"%(?:40|3A|2F|2C)")
-_needs_escaping = re.compile(rb"[ ?\x80-\xff]").search
+_needs_escaping = re.compile(rb"[ ?\x80-\xff]|%[0-9A-Fa-f]{2}").search
 
 
 class Arrival(Request):
@@ -50,8 +51,7 @@ class Reader:
     def __init__(self, app: object, path_prefix: str | None) -> None:
         self._path_prefix = path_prefix
         self._app_root = declared_root(app)
-        self._django_root = django_script_name() if is_django(app) else ""
-        self._other_root = "" if is_django(app) else django_script_name()
+        self._habits = RoutingHabits(app)
 
     def place(self, scope: Scope) -> Place:
         sent = scope["method"] if scope["type"] == "http" else "WEBSOCKET"
@@ -60,11 +60,11 @@ class Reader:
         fields = (
             method,
             scope["path"],
-            self._django_root or root,
+            self._habits.own_root or root,
             method != sent or (b"%" in raw and b"%2f" in raw.partition(b"?")[0].lower()),
             root != "" and self._may_be_forged(scope),
-            self._other_root,
-            self._django_root != "",
+            self._habits,
+            _litestar_mount(scope) if "route_handler" in scope else "",
         )
         return tuple.__new__(Place, fields)  # A NamedTuple's own constructor takes twice as long.
 
@@ -110,6 +110,14 @@ class Reader:
             return False
         is_stray = root in scope["path"] and not is_below(scope["path"], root)
         return is_stray or root != (self._path_prefix or "").rstrip("/")
+
+
+def _litestar_mount(scope: Scope) -> str:
+    if not getattr(scope["route_handler"], "is_mount", False):
+        return ""
+    whole = unquote((scope.get("raw_path") or b"").partition(b"?")[0].decode("latin-1"))
+    whole = whole.split(scope.get("root_path") or "\0", 1)[-1]
+    return ("/" + "/".join(filter(None, whole.split("/")))).removesuffix(scope["path"].strip("/"))
 
 
 def _may_be_decoded(seen: str, raw: bytes | None) -> bool:

@@ -1,21 +1,19 @@
 """The one atomic step: spend the request, count it, and claim its idempotency record."""
 
-import hashlib
-
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.reading import Arrival
 from signgate.context import AuthContext
 from signgate.errors import Refusal
 from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.proof import Proof
+from signgate.gate.replay_ids import aliases, replay_id
 from signgate.gate.rules import Rule
 from signgate.gate.rulings import Ruling, ruling_on
-from signgate.helpers.rates import UNLIMITED
 from signgate.idempotency import sameness
 from signgate.idempotency.claims import Claims, record_id
 from signgate.schemes.message import UnverifiedCredentials
 from signgate.stores.backend import Backend
-from signgate.stores.interface import Admission, Claim
+from signgate.stores.interface import Admission, Claim, Outcome, Verdict
 
 # How far the clocks of two hosts that share a store may differ.
 CLOCK_MARGIN_SECONDS = 30
@@ -81,22 +79,20 @@ class Admissions:
         admission = Admission(
             key_id,
             int(now * 1000),
-            _replay_id(key_id, nonce, proof.identity, signed_at) if is_spent else b"",
+            replay_id(key_id, nonce, proof.identity, signed_at) if is_spent else b"",
             ttl_ms,
             rate,
             claim,
             scheme.repeat_may_read_record and not nonce,
             int(signed_at * 1000) if is_single_use and signed_at is not None else None,
         )
-        earlier: list[Admission] = []
-        if claim and claim.key_id != key_id:
-            # The limit is the key's and the record the endpoint's, so they may be on two shards.
-            earlier = [admission._replace(claim=None)] if rate.limit else []
-            admission = admission._replace(key_id=claim.key_id, rate=UNLIMITED)
-        elif is_spent and (proof.siblings or scheme.wire.nonce_can_shift):
-            earlier = _aliases(admission, scheme, proof, nonce, signed_at)
-        for one in earlier:
-            if (ruling := ruling_on(one, await self._store.admit(one))).refusal:
+        has_aliases = proof.siblings or scheme.wire.nonce_can_shift
+        for alias in aliases(admission, scheme, proof, nonce, signed_at) if has_aliases else ():
+            verdict = await self._store.admit(alias)
+            if alias.claim and verdict.owner:
+                outcome = Outcome.ADMITTED if verdict.fingerprint == key_id else Outcome.REPLAYED
+                verdict = Verdict(outcome)
+            if (ruling := ruling_on(alias, verdict)).refusal:
                 return ruling
 
         try:
@@ -142,43 +138,14 @@ class Admissions:
     ) -> Claim | None:
         if not self._records_deliveries:
             return None
-        # An endpoint's keys share their records, or a copy could pass under each in turn.
-        endpoint = caller.key_id if scheme.wire.has_key_id else f"{scheme.name} {caller.account_id}"
         message_id = fields["message_id"] if "message_id" in scheme.wire.signed_fields else b""
         delivery = b"\0m" + message_id if message_id else b"\0s" + proof.identity
         return Claim(
-            endpoint,
-            record_id(endpoint, caller.account_id, delivery),
+            caller.key_id,
+            record_id(caller.key_id, caller.account_id, delivery),
             "delivery",
             caller.request_id,
             self._claims.lease_ms,
             max(self._claims.ttl_ms, ttl_ms if scheme.wire.signs_timestamp else 0),
             takes_over=True,
         )
-
-
-def _replay_id(key_id: str, nonce: bytes, identity: bytes, signed_at: float | None) -> bytes:
-    name = b" n" + nonce if nonce else b" s" + identity
-    digest = hashlib.sha256(key_id.encode() + name).digest()
-    if nonce or signed_at is None:
-        return digest[:16]
-    # A signature fixes its timestamp, and ids in time order keep SQLite's writes together.
-    return (int(signed_at) & 0xFFFFFFFF).to_bytes(4) + digest[:12]
-
-
-def _aliases(
-    admission: Admission, scheme: ActiveScheme, proof: Proof, nonce: bytes, signed_at: float | None
-) -> list[Admission]:
-    """The request under the other keys and nonces that a copy of it could take.
-
-    A webhook delivery may carry a signature for each of the endpoint's keys, and could be sent
-    again with one removed. Where parts run together, bytes could be moved into the nonce.
-    """
-    names = [(one.key.id, nonce) for one in proof.siblings]
-    if scheme.wire.nonce_can_shift:
-        names += [(one.key.id, b"") for one in (proof.signer, *proof.siblings)]
-    spending = admission._replace(rate=UNLIMITED, claim=None)
-    return [
-        spending._replace(key_id=key, replay_id=_replay_id(key, alias, proof.identity, signed_at))
-        for key, alias in names
-    ]

@@ -87,7 +87,14 @@ class Rules:
             return [any(p.might_match(method, n) for p in patterns for n in ns) for ns in readings]
 
         matches = [matching(Pattern.matches, place.names_of(place.route))]
-        matches += [matching(_might_match, names) for names in readings]
+        matches += [matching(Pattern.might_match, names) for names in readings]
+        if self._elsewhere.demand is Demand.NONE:
+            if place.mounted_at:
+                whole = f"{place.mounted_at.rstrip('/')}/{place.route.lstrip('/')}"
+                matches.append(matching(Pattern.might_match, [whole]))
+            if place.habits.ignores_method and not any(matches):
+                # Django would hand a PUT to the view that `POST /hook` was meant to protect.
+                matches = [matching(_by_any_method, names) for names in readings]
         if not place.is_plain():
             # An odd path gets no relief from `exempt` or `optional`.
             matches += [[entry for entry in found if entry.schemes] for found in matches]
@@ -114,10 +121,8 @@ class Rules:
         return Rule(demand, signed[0].schemes if signed else self._elsewhere.schemes)
 
 
-def _might_match(pattern: Pattern, method: str, path: str) -> bool:
-    # Whoever protects `GET /feed` does not mean to leave its WebSocket open.
-    as_get = method == "WEBSOCKET" and pattern.option in ("protect", "optional")
-    return pattern.might_match(method, path) or (as_get and pattern.might_match("GET", path))
+def _by_any_method(pattern: Pattern, _method: str, path: str) -> bool:
+    return pattern.option != "exempt" and pattern.might_match(pattern.method or "", path)
 
 
 def _narrowest(entries: list[_Entry]) -> list[_Entry]:

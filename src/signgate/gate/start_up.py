@@ -33,6 +33,7 @@ def route_warnings(rules: Rules, routes: Sequence[AppRoute]) -> Iterator[str]:
     for pattern in rules.protecting:
         if not any(route.meets(pattern) for route in routes):
             yield (
-                f"{pattern.option}: {pattern.text!r} matches none of the app's routes. If it is "
-                "misspelt, the route that it was meant for is not protected by it."
+                f"{pattern.option}: {pattern.text!r} matches none of the app's routes, or only "
+                "part of a catch-all. If it is misspelt, the route that it was meant for is not "
+                "protected by it."
             )

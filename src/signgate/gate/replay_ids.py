@@ -1,0 +1,44 @@
+"""The names under which a request is recorded as used."""
+
+import hashlib
+
+from signgate.gate.active_schemes import ActiveScheme
+from signgate.gate.proof import Proof
+from signgate.helpers.rates import UNLIMITED
+from signgate.idempotency.claims import record_id
+from signgate.stores.interface import Admission, Claim
+
+
+def replay_id(key_id: str, nonce: bytes, identity: bytes, signed_at: float | None) -> bytes:
+    name = b" n" + nonce if nonce else b" s" + identity
+    digest = hashlib.sha256(key_id.encode() + name).digest()
+    if nonce or signed_at is None:
+        return digest[:16]
+    # A signature fixes its timestamp, and ids in time order keep SQLite's writes together.
+    return (int(signed_at) & 0xFFFFFFFF).to_bytes(4) + digest[:12]
+
+
+def aliases(
+    admission: Admission, scheme: ActiveScheme, proof: Proof, nonce: bytes, signed_at: float | None
+) -> list[Admission]:
+    """The request under the other keys and nonces that a copy of it could take.
+
+    A webhook delivery may carry a signature for each of the endpoint's keys, and could be sent
+    again with one removed. Where parts run together, bytes could be moved into the nonce.
+    """
+    spending = admission._replace(rate=UNLIMITED, claim=None)
+    if not admission.replay_id:
+        if not (admission.claim and admission.claim.takes_over and signed_at and proof.siblings):
+            return []
+        # A delivery may come again, but only under the key that it first came with.
+        endpoint = f"{scheme.name} {proof.signer.key.account_id}"
+        record, life = record_id(endpoint, None, proof.identity), admission.replay_ttl_ms
+        hold = Claim(endpoint, record, admission.key_id, "delivery", life, life)
+        return [spending._replace(key_id=endpoint, claim=hold)]
+    names = [(one.key.id, nonce) for one in proof.siblings]
+    if scheme.wire.nonce_can_shift:
+        names += [(one.key.id, b"") for one in (proof.signer, *proof.siblings)]
+    return [
+        spending._replace(key_id=key, replay_id=replay_id(key, alias, proof.identity, signed_at))
+        for key, alias in names
+    ]
