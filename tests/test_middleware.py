@@ -3,8 +3,10 @@
 import asyncio
 import gc
 import hashlib
+import time
 import tracemalloc
 import weakref
+from concurrent.futures import thread
 from contextlib import suppress
 from typing import Annotated
 
@@ -356,7 +358,15 @@ async def test_after_the_body_the_app_gets_only_the_disconnect():
 
 
 @pytest.mark.parametrize("scheme", ["fluxa", "stripe"])
-async def test_a_30_mib_upload_costs_under_4_mib(scheme):
+async def test_a_30_mib_upload_costs_under_4_mib(scheme, monkeypatch):
+    def run_and_linger(item, *arguments):
+        """As on a busy machine, where a thread may wait long before it lets go of its work."""
+        run(item, *arguments)
+        time.sleep(0.005)
+
+    run = thread._WorkItem.run
+    monkeypatch.setattr(thread._WorkItem, "run", run_and_linger)
+
     async def handler(scope, receive, send):
         digest, more = hashlib.sha256(), True
         while more:

@@ -153,7 +153,7 @@ class ReceivedBody:
         if self.spill is None or offset == self.spill.size:
             self._played = None
             return {"type": "http.request", "body": self.data, "more_body": not self.is_whole}
-        chunk = await asyncio.to_thread(self.spill.read, offset)
+        chunk = await self.spill.read_in_a_thread(offset)
         if offset != self._played:
             return await self.receive()  # Another reader has had this chunk.
         if not chunk:

@@ -1,5 +1,6 @@
 """A body too large to hold in memory."""
 
+import asyncio
 import tempfile
 import threading
 from contextlib import suppress
@@ -11,7 +12,7 @@ PIECE_BYTES = 2**19
 
 
 class Spill:
-    """A temporary file. Its methods block, so they run in a thread."""
+    """A temporary file. Its plain methods block, so they run in a thread."""
 
     def __init__(self, algorithm: str) -> None:
         self.hash = HASHES[algorithm]()
@@ -40,6 +41,11 @@ class Spill:
                 return b""
             self._file.seek(offset)
             return self._file.read(min(PIECE_BYTES, self.size - offset))
+
+    async def read_in_a_thread(self, offset: int) -> bytes:
+        pieces: list[bytes] = []  # The pool would hold on to a result, too.
+        await asyncio.to_thread(lambda: pieces.append(self.read(offset)))
+        return pieces.pop()
 
     def close(self) -> None:
         with self._lock, suppress(OSError):  # A full disk, which the failed write has reported.
