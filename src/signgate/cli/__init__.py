@@ -2,7 +2,7 @@
 
 import click
 
-from signgate.cli import key_files, keys, logs, operations, requests, schemes
+from signgate.cli import guide, key_files, keys, logs, operations, requests, schemes
 from signgate.cli.common import CommandGroup
 
 
@@ -28,5 +28,6 @@ for _command in (
     requests.explain,
     requests.request,
     schemes.schemes,
+    guide.guide,
 ):
     main.add_command(_command)

@@ -1,0 +1,23 @@
+"""A scheme as a server with these settings would run it."""
+
+from signgate.gate.active_schemes import SchemeSet
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.loading import resolve_scheme
+from signgate.settings import Settings
+
+
+def as_served(scheme: BaseScheme, settings: Settings) -> BaseScheme:
+    """Unlike a server, this does without `authorities`."""
+    is_default = any(resolve_scheme(one).name == scheme.name for one in settings.scheme)
+    has_others = settings.scheme or settings.scheme_routes or settings.protect
+    alone = settings.model_copy(
+        update={
+            "scheme": (scheme,),
+            "protect": {"/*": (scheme,)} if has_others and not is_default else None,
+            "scheme_routes": {},
+            "optional": (),
+            "authorities": settings.authorities or ("unknown.invalid",),
+        }
+    )
+    served = SchemeSet(alone).first.definition
+    return served if settings.authorities or scheme.authorities else served.replace(authorities=())

@@ -1,0 +1,48 @@
+"""What a signer has to know of a scheme, read from its public fields and its compiled format."""
+
+from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.cavage import Cavage
+from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.recipes.layout import REQUIRED, Layout
+from signgate.schemes.recipes.recipe import Recipe
+from signgate.schemes.rfc9421 import Rfc9421
+from signgate.schemes.templates import Template
+
+SET_BY_HTTP_CLIENTS = ("host", "content-type", "content-length")
+
+
+def layout_of(scheme: BaseScheme) -> Layout | None:
+    """Only a scheme that is written as data has one."""
+    wire = wire_format(scheme)
+    return wire.layout if isinstance(wire, Recipe) else None
+
+
+def is_webhook(scheme: BaseScheme) -> bool:
+    wire, layout = wire_format(scheme), layout_of(scheme)
+    if wire.has_key_id:
+        return False
+    # A few APIs have no key id either. They sign the method, and none of them is a preset.
+    signs_method = layout is None or "method" in layout.parts
+    return wire.redelivery or not signs_method or scheme.name in PRESET_NAMES
+
+
+def is_required(template: Template) -> bool:
+    return not REQUIRED.isdisjoint(template.fields)
+
+
+def digest_header(scheme: BaseScheme) -> str | None:
+    """The header that a request has if it has a body, besides the format's `required_headers`."""
+    if isinstance(scheme, Rfc9421):
+        return "Content-Digest"
+    return "Digest" if isinstance(scheme, Cavage) else None
+
+
+def callers_headers(scheme: BaseScheme) -> list[str]:
+    """The signed headers whose values are the caller's to choose, and not the signer's."""
+    if layout := layout_of(scheme):
+        return [name.strip() for name in layout.named("header").values()]
+    if not isinstance(scheme, Rfc9421 | Cavage):
+        return []
+    ours = [*wire_format(scheme).required_headers, digest_header(scheme) or ""]
+    made = {name.lower() for name in ours}
+    return [name for name in scheme.covered if name[0] != "@" and name.lower() not in made]
