@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from fastapi import FastAPI
@@ -12,54 +13,52 @@ from signgate.asgi.app_routes import flattened
 from signgate.asgi.place import Place
 from signgate.errors import ConfigurationError, Refusal
 from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_signature
+from signgate.fastapi.security import Security
+from signgate.fastapi.swagger import add_signer
 from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.admission import READ_METHODS
 from signgate.gate.rules import Demand, Rules
+from signgate.guide.markdown import word
+from signgate.guide.refusals import OF_WRITES, reasons
+from signgate.guide.traits import SET_BY_HTTP_CLIENTS, callers_headers, digest_header
+from signgate.logs.audit import logger
 from signgate.middleware import SignatureMiddleware
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.settings import Options, Settings, settings_from
 
-_ALWAYS = (
-    "malformed_request",
-    "missing_auth",
-    "bad_timestamp",
-    "stale_request",
-    "invalid_key",
-    "revoked_key",
-    "bad_signature",
-    "replayed_request",
-    "ip_not_allowed",
-    "origin_not_allowed",
-    "body_timeout",
-    "body_too_large",
-    "rate_limited",
-    "store_unavailable",
-)
-_IDEMPOTENCY = (
-    "idempotency_conflict",
-    "idempotency_in_progress",
-    "idempotency_outcome_unknown",
-    "idempotency_response_unavailable",
-)
-_BY_FIELD = {"on_behalf_of": "on_behalf_of_forbidden", "body_hash": "bad_content_hash"}
 
-
-def document_security(app: FastAPI, middleware: SignatureMiddleware | None = None) -> None:
-    """Add security requirements, scopes and refusals to the app's OpenAPI document.
+def document_security(
+    app: FastAPI,
+    middleware: SignatureMiddleware | None = None,
+    *,
+    swagger_signer: bool | str = False,
+) -> None:
+    """Add how to sign, security requirements, scopes and refusals to the app's OpenAPI document.
 
     Pass `middleware` if it wraps the app, or a parent of it, instead of being added to it.
+    With `swagger_signer=True`, Swagger UI asks for a key id and a secret, and signs in the browser.
+    If the app serves Swagger UI from a route of its own, pass that route's path instead of True.
     """
+
+    def served() -> tuple[Settings, str]:
+        if middleware is None:
+            return _settings(app), ""
+        return middleware._gate.settings, _mount_path(middleware.app, app) or ""
+
+    if swagger_signer:
+        page = add_signer(app, app.docs_url if swagger_signer is True else swagger_signer)
+        with suppress(ConfigurationError):  # The middleware may be added later, and says so itself.
+            _warn_if_protected([page, app.openapi_url or page], *served())
+
     generate = app.openapi
     documented: list[dict[str, Any]] = []
 
     def openapi() -> dict[str, Any]:
         document = generate()
         if not documented or documented[0] is not document:
-            if middleware is None:
-                _document(document, app, _settings(app), "")
-            else:
-                mounted_at = _mount_path(middleware.app, app) or ""
-                _document(document, app, middleware._gate.settings, mounted_at)
+            security = _document(document, app, *served())
+            if swagger_signer:
+                document["x-signgate"] = security.for_swagger()
             documented[:] = [document]
         return document
 
@@ -85,9 +84,19 @@ def _mount_path(outer: Any, app: FastAPI) -> str | None:
     return next((path for path in paths if path is not None), None)
 
 
-def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix: str) -> None:
+def _warn_if_protected(paths: list[str], settings: Settings, prefix: str) -> None:
     rules = Rules(settings, SchemeSet(settings))
-    definitions = document.setdefault("components", {}).setdefault("securitySchemes", {})
+    places = [Place("GET", prefix + path) for path in paths]
+    if closed := [one.path for one in places if rules.at(one).demand is Demand.SIGNATURE]:
+        logger.warning(
+            "A browser cannot open Swagger UI while it needs a signature. Add %s to exempt",
+            " and ".join(closed),
+        )
+
+
+def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix: str) -> Security:
+    rules = Rules(settings, SchemeSet(settings))
+    security = Security(document.setdefault("components", {}).setdefault("securitySchemes", {}))
     for path, method, calls in _operations(app):
         operation = document.get("paths", {}).get(path, {}).get(method.lower())
         rule = rules.at(Place(method, prefix + path))
@@ -95,29 +104,21 @@ def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix
             continue
         scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
         signed_only = require_signature in calls
-        schemes = tuple(one.definition for one in rule.schemes)
-        ours = [
-            requirement
-            for scheme in schemes
-            for requirement in _requirements(scheme, scopes, signed_only, definitions)
-        ]
-        theirs = operation.get("security") or [{}]
-        operation["security"] = [{**other, **one} for other in theirs for one in ours]
         is_optional = rule.demand is Demand.OPTIONAL and get_auth not in calls
-        if is_optional:
-            operation["security"] = [*ours, *theirs]
+        schemes = tuple(one.definition for one in rule.schemes)
+        security.require(operation, schemes, scopes, signed_only, is_optional)
 
-        reasons = [*_ALWAYS, *["insufficient_scope"] * bool(scopes)]
-        reasons += ["signature_required"] * signed_only
-        headers = wire_format(schemes[0]).header_names
-        if method not in READ_METHODS and "idempotency_key" in headers:
-            required = rule.needs_idempotency_key and not is_optional
-            reasons += [*_IDEMPOTENCY * settings.idempotency]
-            reasons += ["idempotency_key_required"] * required
-            _add_header(operation, headers["idempotency_key"], required)
-        if "on_behalf_of" in headers:
-            _add_header(operation, headers["on_behalf_of"], False)
-        _add_refusals(operation, schemes, reasons)
+        is_write = method not in READ_METHODS
+        needs_key = is_write and rule.needs_idempotency_key and not is_optional
+        for scheme in schemes:
+            _add_headers(operation, scheme, is_write, needs_key)
+        applies = dict.fromkeys(OF_WRITES, is_write) | {
+            "idempotency_key_required": needs_key,
+            "insufficient_scope": bool(scopes),
+            "signature_required": signed_only,
+        }
+        _add_refusals(operation, schemes, settings, applies)
+    return security
 
 
 def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any]]]:
@@ -129,44 +130,46 @@ def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any]]]:
             yield route.path_format, method, [dependant.call for dependant in dependants]
 
 
-def _requirements(
-    scheme: BaseScheme, scopes: list[str], signed_only: bool, definitions: dict[str, Any]
-) -> Iterator[dict[str, list[str]]]:
-    ways = [wire_format(scheme).required_headers]
-    if "bearer" in wire_format(scheme).header_names and not signed_only:
-        ways.append({wire_format(scheme).header_names["bearer"]: "A bearer key"})
-    for headers in ways:
-        names = {f"{scheme.name}.{header}": header for header in headers}
-        for name, header in names.items():
-            definitions[name] = {
-                "type": "apiKey",
-                "in": "header",
-                "name": header,
-                "description": f"`{headers[header]}`",
-            }
-        yield {name: list(dict.fromkeys(scopes)) for name in names}
+def _add_headers(
+    operation: dict[str, Any], scheme: BaseScheme, is_write: bool, needs_key: bool
+) -> None:
+    headers = wire_format(scheme).header_names
+    if is_write and "idempotency_key" in headers:
+        _add_header(operation, headers["idempotency_key"], needs_key)
+    if "on_behalf_of" in headers:
+        _add_header(operation, headers["on_behalf_of"])
+    for name in callers_headers(scheme):
+        if name.lower() not in SET_BY_HTTP_CLIENTS:
+            _add_header(operation, name, description="It is signed.")
+    if (digest := digest_header(scheme)) and (is_write or "requestBody" in operation):
+        about = f"The hash of the body, if there is one. The steps to sign {scheme.name} say how."
+        _add_header(operation, digest, description=about)
 
 
-def _add_header(operation: dict[str, Any], name: str, required: bool) -> None:
+def _add_header(operation: dict[str, Any], name: str, required: bool = False, **more: str) -> None:
     parameters = operation.setdefault("parameters", [])
     if not any(one.get("name", "").lower() == name.lower() for one in parameters):
         parameters.append(
             {"name": name, "in": "header", "required": required, "schema": {"type": "string"}}
+            | more
         )
 
 
 def _add_refusals(
-    operation: dict[str, Any], schemes: tuple[BaseScheme, ...], reasons: list[str]
+    operation: dict[str, Any],
+    schemes: tuple[BaseScheme, ...],
+    settings: Settings,
+    applies: dict[str, bool],
 ) -> None:
     examples: defaultdict[int, dict[str, Any]] = defaultdict(dict)
     for scheme in schemes:
-        own = [why for field, why in _BY_FIELD.items() if field in wire_format(scheme).header_names]
-        for reason in (*reasons, *own, *["no_account"] * scheme.require_account):
-            wording = wire_format(scheme).wording
-            body = wording.body(Refusal(reason, "..."), "req_...", 0)
-            examples[wording.status(reason)][wording.code(reason)] = json.loads(body or "null")
+        wording = wire_format(scheme).wording
+        for reason in reasons(scheme, settings):
+            if applies.get(reason, True):
+                body = wording.body(Refusal(reason, "..."), "req_...", 0)
+                examples[wording.status(reason)][wording.code(reason)] = json.loads(body or "null")
     for status, bodies in sorted(examples.items()):
-        codes = f"Refused: {', '.join(bodies)}"
+        codes = f"Refused: {', '.join(map(word, bodies))}"
         example = next(iter(bodies.values()))
         response = operation.setdefault("responses", {}).setdefault(str(status), {})
         response["description"] = ". ".join(filter(None, [response.get("description"), codes]))

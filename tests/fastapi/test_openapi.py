@@ -1,0 +1,104 @@
+import json
+
+import pytest
+from fastapi import FastAPI
+from fastapi.openapi.models import OpenAPI
+from fastapi.responses import FileResponse
+from starlette.testclient import TestClient
+
+from signgate import ConfigurationError, SignatureMiddleware
+from signgate.fastapi import document_security
+from tests.guide.schemes import EVERY, FULL_OF_MARKUP
+
+
+def shop(scheme, swagger_signer=False, **options):
+    app = FastAPI()
+    app.post("/pay", description="Pays.")(lambda order: "paid")
+    app.get("/pay")(list)
+    options = {"store_url": "memory://", "authorities": ["internal.test"]} | options
+    app.add_middleware(SignatureMiddleware, scheme=EVERY.get(scheme, scheme), **options)
+    document_security(app, swagger_signer=swagger_signer)
+    return app
+
+
+def headers_of(operation):
+    return [one["name"] for one in operation.get("parameters", ()) if one["in"] == "header"]
+
+
+def test_the_recipe_is_in_the_document_and_the_servers_hosts_are_not():
+    document = shop("rfc9421").openapi()
+    pay = document["paths"]["/pay"]
+    assert pay["post"]["security"] == [{"rfc9421.Signature-Input": [], "rfc9421.Signature": []}]
+    steps = document["components"]["securitySchemes"]["rfc9421.Signature"]["description"]
+    assert "Content-Digest: sha-256=:{hash}:" in steps
+    assert '"@authority": api.example.com' in steps
+    assert headers_of(pay["post"]) == ["Idempotency-Key", "On-Behalf-Of", "Content-Digest"]
+    assert headers_of(pay["get"]) == ["On-Behalf-Of"]
+    assert "bad_content_hash" in pay["post"]["responses"]["401"]["description"]
+    assert ("409" in pay["post"]["responses"], "409" in pay["get"]["responses"]) == (True, False)
+    assert "internal.test" not in json.dumps(document)
+    assert "x-signgate" not in document
+
+
+def test_a_signed_header_of_the_callers_is_a_parameter():
+    assert "x-tenant" in headers_of(shop("picky").openapi()["paths"]["/pay"]["get"])
+    assert headers_of(shop("ledger").openapi()["paths"]["/pay"]["get"]) == []
+
+
+def test_credentials_in_the_query_or_the_body_never_look_like_an_open_route():
+    document = shop("binance").openapi()
+    (required,) = document["paths"]["/pay"]["get"]["security"]
+    places = {name: document["components"]["securitySchemes"][name]["in"] for name in required}
+    assert places == {
+        "binance.X-MBX-APIKEY": "header",
+        "binance.timestamp": "query",
+        "binance.signature": "query",
+    }
+    operation = shop("mailgun").openapi()["paths"]["/pay"]["post"]
+    assert "security" not in operation
+    assert operation["description"].startswith("Pays.\n\n**The body carries a signature")
+    twilio = shop("twilio").openapi()["paths"]["/pay"]["post"]
+    assert twilio["security"] == [{"twilio.X-Twilio-Signature": []}]
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("name", EVERY)
+def test_every_scheme_gives_a_valid_document_with_its_steps(name):
+    document = shop(name, swagger_signer=True).openapi()
+    OpenAPI.model_validate(document)
+    del document["x-signgate"]
+    assert "The request, as it is sent" in json.dumps(document)
+    assert {} not in document["paths"]["/pay"]["post"].get("security", [])
+
+
+def test_the_page_is_the_same_whatever_the_scheme(caplog):
+    exempt = {"exempt": ["/docs", "/openapi.json"]}
+    plain = TestClient(shop("fluxa", **exempt)).get("/docs")
+    pages = [
+        TestClient(shop(one, True, **exempt)).get("/docs") for one in ("fluxa", FULL_OF_MARKUP)
+    ]
+    assert pages[0].text == pages[1].text
+    assert int(pages[0].headers["content-length"]) == len(pages[0].content)
+    before, _, rest = pages[0].text.partition("<script>(() =>")
+    assert before + rest.partition("</script>\n")[2] == plain.text
+    assert "Swagger" not in caplog.text
+
+
+def test_a_protected_page_stays_protected_and_the_log_says_what_to_do(caplog):
+    assert TestClient(shop("fluxa", True)).get("/docs").status_code == 401
+    assert "Add /docs and /openapi.json to exempt" in caplog.text
+
+
+def test_a_page_from_a_file_gets_the_signer_once(tmp_path):
+    (tmp_path / "docs.html").write_text("<p>é</p><SCRIPT src=a></SCRIPT><script src=b></script>")
+    app = FastAPI(docs_url=None)
+    with pytest.raises(ConfigurationError, match="no Swagger UI page"):
+        document_security(app, swagger_signer=True)
+    with pytest.raises(ConfigurationError, match="no Swagger UI page at /try"):
+        document_security(app, swagger_signer="/try")
+    app.get("/try")(lambda: FileResponse(tmp_path / "docs.html"))
+    for _ in range(2):
+        document_security(app, swagger_signer="/try")
+    text = TestClient(app).get("/try").text
+    assert text.startswith("<p>é</p><script>")
+    assert text.count("function signerFor") == 1
