@@ -103,10 +103,12 @@ api, reader = Guarded(), InMemoryMetricReader()
 metrics.set_meter_provider(MeterProvider([reader]))
 for _ in range(3):
     asyncio.run(api.call("POST"))
+asyncio.run(Guarded(enforce=False).call(clock=lambda: 0))
 print(reader.get_metrics_data().to_json())
 """
 
 
+@pytest.mark.full
 def test_metrics_reach_opentelemetry():
     exported = json.loads(subprocess.check_output([sys.executable, "-c", METRICS], cwd=ROOT))
     found = {
@@ -116,5 +118,7 @@ def test_metrics_reach_opentelemetry():
     outcomes = {
         point["attributes"]["outcome"]: point["value"] for point in found["signgate.requests"]
     }
-    assert outcomes == {"accepted": 1, "replayed_request": 2}
+    assert outcomes == {"accepted": 1, "replayed_request": 2, "stale_request": 1}
+    marks = [point["attributes"].get("enforced") for point in found["signgate.requests"]]
+    assert marks == [None, None, False]
     assert [point["count"] for point in found["signgate.store.duration"]] == [3]

@@ -118,7 +118,9 @@ class Admissions:
     ) -> Claim | None:
         if not self._records_writes:
             return None
-        meaning = await sameness.meaning(request, body, scheme.wire, credentials)
+        boundary = sameness.boundary_of(request)
+        content = await sameness.hash_of_parts(body, boundary) if boundary else body.digest
+        meaning = sameness.meaning(request, content, scheme.wire, credentials)
         return Claim(
             caller.key_id,
             record_id(caller.key_id, caller.account_id, credentials.fields["idempotency_key"]),

@@ -29,15 +29,6 @@ _SERVER_ERROR = pack_response(
 class Recorder:
     """The app learns that its client has gone once the record is written, or a lease later."""
 
-    _headers: Headers
-    _status = 0
-    _size = 0
-    _declared_size = -1
-    _settled = False
-    _may_disconnect: asyncio.Event | None = None
-    _grace: asyncio.TimerHandle | None = None
-    _grace_over = False
-
     def __init__(
         self,
         claims: Claims,
@@ -55,15 +46,20 @@ class Recorder:
         self._notes = notes
         self._chunks: list[bytes] = []
         self._leases = claims.leases.get()
+        self._headers: Headers = ()
+        self._status = self._size = 0
+        self._declared_size = -1
+        self._settled = self._grace_over = False
+        self._may_disconnect: asyncio.Event | None = None
+        self._grace: asyncio.TimerHandle | None = None
 
     async def run(self, app: ASGIApp) -> None:
         """In a task of its own, since some servers cancel a request whose client has left."""
-        context = contextvars.copy_context()
-        handler = asyncio.get_running_loop().create_task(self._run(app), context=context)
-        self._leases.hold(self._claim)
-        handler.add_done_callback(self._after_run)
+        loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+        finished = loop.create_future()  # Cheaper than `asyncio.shield`.
+        handler = loop.create_task(self._run(app, finished), context=context)
         try:
-            await asyncio.shield(handler)
+            await finished
         except asyncio.CancelledError:
             await self._interrupt(handler)
             raise
@@ -71,24 +67,30 @@ class Recorder:
             for variable, value in context.items():  # Outer middleware may read what the app set.
                 if variable.get(context) is not value:
                     variable.set(value)
+        handler.result()
 
-    async def _run(self, app: ASGIApp) -> None:
+    async def _run(self, app: ASGIApp, finished: asyncio.Future[None]) -> None:
         scope = self._scope
         if extensions := scope.get("extensions"):
             scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
+        self._leases.hold(self._claim)
         try:
             await app(scope, self._receive_for_app, Responder(self._record, (), self._notes).send)
         except Exception:
-            await self._settle_unfinished()
+            if not self._settled:
+                await self._settle(self._unfinished())
             raise
-        await self._settle_unfinished()
-
-    def _after_run(self, _handler: object) -> None:
-        if self._grace:
-            self._grace.cancel()
-        if not self._settled:
-            self._leases.let_go(self._claim)
-            self._claims.give_up(self._claim)
+        else:
+            if not self._settled:
+                await self._settle(self._unfinished())
+        finally:
+            if not finished.done():
+                finished.set_result(None)
+            if self._grace:
+                self._grace.cancel()
+            if not self._settled:
+                self._leases.let_go(self._claim)
+                self._claims.give_up(self._claim)
 
     async def _interrupt(self, handler: asyncio.Task[None]) -> None:
         """A handler whose client has left gets its lease. Any other cancellation is obeyed."""
@@ -166,10 +168,6 @@ class Recorder:
             self._chunks.append(bytes(chunk))
         if not message.get("more_body", False) or self._size == self._declared_size:
             await self._settle(pack_response(self._status, self._headers, b"".join(self._chunks)))
-
-    async def _settle_unfinished(self) -> None:
-        if not self._settled:
-            await self._settle(self._unfinished())
 
     async def _settle(self, response: bytes | None) -> None:
         self._settled = True

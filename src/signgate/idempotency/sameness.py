@@ -24,19 +24,24 @@ def fingerprint(request: Request, body: ReceivedBody) -> str:
     return hashlib.sha256(b" ".join(content)).hexdigest()[:40]
 
 
-async def meaning(
-    request: Request, body: ReceivedBody, wire: WireFormat, credentials: UnverifiedCredentials
+def meaning(
+    request: Request, content: bytes, wire: WireFormat, credentials: UnverifiedCredentials
 ) -> str:
     """The same for every honest retry, and for nothing that asks or is signed otherwise."""
-    content = body.digest
-    if multipart := _find_boundary(request.headers.get(b"content-type", b"")[:1024]):
-        parts = body.chunks(), b"--" + multipart[1].rstrip()
-        content = (
-            await asyncio.to_thread(_hash_parts, *parts) if body.spill else _hash_parts(*parts)
-        )
-    target = request.method.encode(), request.path, wire.stable_query(request.query)
-    asked = b" ".join((*target, content, wire.signed_context(request, credentials)))
+    query = request.query and wire.stable_query(request.query)
+    who = wire.signed_context(request, credentials)
+    asked = b" ".join((request.method.encode(), request.path, query, content, who))
     return hashlib.sha256(asked).hexdigest()[:32]
+
+
+def boundary_of(request: Request) -> bytes:
+    multipart = _find_boundary(request.headers.get(b"content-type", b""), 0, 1024)
+    return multipart[1].rstrip() if multipart else b""
+
+
+async def hash_of_parts(body: ReceivedBody, boundary: bytes) -> bytes:
+    parts = body.chunks(), b"--" + boundary
+    return await asyncio.to_thread(_hash_parts, *parts) if body.spill else _hash_parts(*parts)
 
 
 def scope_marks(scopes: Iterable[str]) -> str:
