@@ -1,14 +1,15 @@
 import json
 
 import pytest
-from fastapi import FastAPI
+from fastapi import APIRouter, Depends, FastAPI
 from fastapi.openapi.models import OpenAPI
 from fastapi.responses import FileResponse
 from starlette.testclient import TestClient
 
 from signgate import ConfigurationError, SignatureMiddleware
-from signgate.fastapi import document_security
+from signgate.fastapi import Auth, document_security, require_scopes, require_signature
 from tests.guide.schemes import EVERY, FULL_OF_MARKUP
+from tests.support.servers import ROOT
 
 
 def shop(scheme, swagger_signer=False, **options):
@@ -102,3 +103,65 @@ def test_a_page_from_a_file_gets_the_signer_once(tmp_path):
     text = TestClient(app).get("/try").text
     assert text.startswith("<p>é</p><script>")
     assert text.count("function signerFor") == 1
+
+
+def scoped_app(**options):
+    app, router = FastAPI(), APIRouter(dependencies=[Depends(require_scopes("write"))])
+
+    @router.post("/pay/{order}")
+    async def pay(order: int, auth: Auth):
+        return auth.account_id
+
+    @app.get("/health")
+    async def health():
+        return "ok"
+
+    @app.get("/signed", dependencies=[Depends(require_signature)])
+    async def only_signed():
+        return "ok"
+
+    app.include_router(router, prefix="/v1")
+    if options:
+        app.add_middleware(SignatureMiddleware, exempt=["/health"], **options)
+    return app
+
+
+def test_it_shows_what_protected_routes_demand():
+    app = scoped_app(scheme="fwallet", require_idempotency_key=["POST /v1/pay/{id}"])
+    document_security(app)
+    document = app.openapi()
+    assert app.openapi() == document
+    pay, health = document["paths"]["/v1/pay/{order}"]["post"], document["paths"]["/health"]["get"]
+    signed, bearer = pay["security"]
+    assert (signed["fwallet.X-FWallet-Signature"], len(signed), bearer) == (
+        ["write"],
+        5,
+        {"fwallet.X-API-Key": ["write"]},
+    )
+    assert set(signed) < set(document["components"]["securitySchemes"])
+    assert "INVALID_REQUEST_SIGNATURE" in pay["responses"]["401"]["description"]
+    assert "INSUFFICIENT_SCOPE" in pay["responses"]["403"]["description"]
+    assert (pay["parameters"][-1]["name"], pay["parameters"][-1]["required"]) == (
+        "Idempotency-Key",
+        True,
+    )
+    assert len(document["paths"]["/signed"]["get"]["security"]) == 1
+    assert ("security" in health, list(health["responses"])) == (False, ["200"])
+
+
+def test_a_wrapped_app_and_a_defined_scheme():
+    app = scoped_app()
+    document_security(app, SignatureMiddleware(app, scheme=ROOT / "examples/schemes/ledger.toml"))
+    operation = app.openapi()["paths"]["/health"]["get"]
+    assert operation["security"] == [{"ledger.Authorization": []}]
+    assert operation["responses"]["401"]["content"]["application/json"]["example"]["ok"] is False
+
+
+def test_a_mounted_app():
+    outer, inner = FastAPI(), scoped_app()
+    outer.mount("/api", inner)
+    document_security(
+        inner, SignatureMiddleware(outer, scheme="fluxa", exempt=["/health", "/api/signed"])
+    )
+    paths = inner.openapi()["paths"]
+    assert ["security" in paths[one]["get"] for one in ("/health", "/signed")] == [True, False]

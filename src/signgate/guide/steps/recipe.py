@@ -67,7 +67,9 @@ def recipe_steps(scheme: BaseScheme, layout: Layout) -> str:
         else "",
         f"Join these parts in this order, {between}. Add nothing before the first part or after "
         "the last. A part that is absent or empty still has its place, as an empty string"
-        + (", unless it says otherwise." if layout.omitted else "."),
+        + (", unless it says otherwise." if layout.omitted else ".")
+        if len(layout.parts) > 1
+        else "It is this one part, with nothing before or after it.",
         numbered(parts),
         "### 3. Compute the signature",
         phrases.signature_step(scheme),
