@@ -29,7 +29,7 @@ app.add_middleware(
     request_log=True,
 )
 app.include_router(management_router(), prefix="/v1/developer")
-document_security(app)
+document_security(app, swagger_signer=True)
 
 
 class DiscountCode(BaseModel):

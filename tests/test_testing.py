@@ -1,4 +1,4 @@
-"""`signgate.testing`, and OpenAPI."""
+"""`signgate.testing`."""
 
 import asyncio
 import json
@@ -9,11 +9,10 @@ from fastapi import APIRouter, Depends, FastAPI, Request, WebSocket
 from starlette.testclient import TestClient
 
 from signgate import ConfigurationError, SignatureMiddleware, preset
-from signgate.fastapi import Auth, document_security, get_auth, require_scopes, require_signature
+from signgate.fastapi import Auth, get_auth, require_scopes, require_signature
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.testing import Clock, async_signing_client, make_context, make_key, signing_client
 from tests.conftest import MASTER_KEY
-from tests.support.servers import ROOT
 
 
 def make_app(**options):
@@ -74,37 +73,6 @@ def test_a_ready_context_for_dependency_overrides():
     assert TestClient(app).post("/v1/pay/1").status_code == 403
 
 
-def test_openapi_shows_what_protected_routes_demand():
-    app = make_app(scheme="fwallet", require_idempotency_key=["POST /v1/pay/{id}"])
-    document_security(app)
-    document = app.openapi()
-    assert app.openapi() == document
-    pay, health = document["paths"]["/v1/pay/{order}"]["post"], document["paths"]["/health"]["get"]
-    signed, bearer = pay["security"]
-    assert (signed["fwallet.X-FWallet-Signature"], len(signed), bearer) == (
-        ["write"],
-        5,
-        {"fwallet.X-API-Key": ["write"]},
-    )
-    assert set(signed) < set(document["components"]["securitySchemes"])
-    assert "INVALID_REQUEST_SIGNATURE" in pay["responses"]["401"]["description"]
-    assert "INSUFFICIENT_SCOPE" in pay["responses"]["403"]["description"]
-    assert (pay["parameters"][-1]["name"], pay["parameters"][-1]["required"]) == (
-        "Idempotency-Key",
-        True,
-    )
-    assert len(document["paths"]["/signed"]["get"]["security"]) == 1
-    assert ("security" in health, list(health["responses"])) == (False, ["200"])
-
-
-def test_openapi_for_a_wrapped_app_and_a_defined_scheme():
-    app = make_app()
-    document_security(app, SignatureMiddleware(app, scheme=ROOT / "examples/schemes/ledger.toml"))
-    operation = app.openapi()["paths"]["/health"]["get"]
-    assert operation["security"] == [{"ledger.Authorization": []}]
-    assert operation["responses"]["401"]["content"]["application/json"]["example"]["ok"] is False
-
-
 def test_like_requests_are_no_replays_and_no_master_key_is_needed():
     app = make_app(scheme="vaults", store_url="redis://127.0.0.1:1")
     with signing_client(app, scopes=["write"], scheme=preset("vaults")) as client:
@@ -124,16 +92,6 @@ def test_a_websocket_handshake_is_signed_for_the_servers_authority():
 
     with signing_client(app) as client, client.websocket_connect("/socket") as connection:
         assert connection.receive_text() == "acc_test"
-
-
-def test_openapi_for_a_mounted_app():
-    outer, inner = FastAPI(), make_app()
-    outer.mount("/api", inner)
-    document_security(
-        inner, SignatureMiddleware(outer, scheme="fluxa", exempt=["/health", "/api/signed"])
-    )
-    paths = inner.openapi()["paths"]
-    assert ["security" in paths[one]["get"] for one in ("/health", "/signed")] == [True, False]
 
 
 def test_a_signing_client_finds_the_middleware_of_a_mounted_app():
