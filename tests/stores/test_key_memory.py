@@ -107,6 +107,45 @@ async def test_an_old_secret_is_not_taken_back(site, grace):
     assert await site.keys.get(KEY.id) == new.key
 
 
+@pytest.mark.parametrize("then", ["nothing", "edit", "rotate"])
+async def test_a_worker_that_never_held_the_old_secret_knows_a_rollback_too(site, then):
+    roll_back, api = site.back_up(), site.worker()
+    await asyncio.sleep(0.002)  # The trail's times are in milliseconds.
+    await site.keys.edit(OTHER.id, name="another change")
+    new = await site.keys.rotate(KEY.id, grace=0)
+    assert await status(api, new) == 200
+    roll_back()
+    if then == "edit":
+        await site.keys.edit(KEY.id, name="renamed")
+    elif then == "rotate":
+        new = await site.keys.rotate(KEY.id, grace=0)
+    assert [await status(api, key) for key in (KEY, new)] == [401, 200]
+    assert (await site.keys.get(KEY.id)).secret == new.secret
+
+
+@pytest.mark.parametrize("store", ["redis"], indirect=True)
+async def test_a_key_may_be_added_again_with_another_secret_after_a_flush(own_redis, site):
+    site = Site(site.store | {"store_url": own_redis.url})
+    await site.keys.add([KEY])
+    api, again = site.worker(), replace(KEY, secret="another-secret-for-the-same-id")
+    assert await status(api, KEY) == 200
+    own_redis.client.flushall()
+    await site.keys.add([again])
+    assert [await status(api, key) for key in (KEY, again)] == [401, 200]
+    await site.keys.aclose()
+
+
+@pytest.mark.parametrize("store", ["redis"], indirect=True)
+async def test_the_same_rollback_twice_is_mended_twice(site):
+    api, roll_back = site.worker(), site.back_up()
+    await site.keys.revoke(KEY.id)
+    await status(api, KEY)
+    for _ in range(2):
+        roll_back()
+        assert await status(api, KEY) == 401
+        assert (await site.keys.get(KEY.id)).status == "revoked"
+
+
 async def test_rotating_after_a_rollback_gives_a_replaced_secret_no_grace(site):
     api, roll_back = site.worker(), site.back_up()
     await status(api, KEY)
@@ -137,7 +176,6 @@ async def test_the_worker_that_knows_most_has_the_last_word(site):
     for api in (late, stranger):
         await status(api, third)
     roll_back()
-    await status(stranger, KEY)  # It never knew the first secret, so it cannot tell.
     assert await status(early, second) == 200
     for api in (late, stranger, early, late):
         assert [await status(api, key) for key in (third, second, KEY)] == [200, 401, 401]

@@ -29,8 +29,8 @@ from signgate.stores.interface import KeyQuery, KeyWrite, StoredKey, trail_of
 logger = logging.getLogger("signgate")
 
 Entry = tuple[str, str]
-Position = tuple[int, ...]
-"""A place in the audit trail. The empty one comes before all others."""
+Position = Entry | None
+"""A place in the audit trail: the entry that ends there. None comes before all others."""
 
 _CURRENT = ("secret", "public_key")
 _PREVIOUS = ("previous_secret", "previous_public_key")
@@ -57,14 +57,10 @@ class KeyMemory:
         self._plain: OrderedDict[str, _Seen] = OrderedDict()
         self._guarded: OrderedDict[str, _Seen] = OrderedDict()
         self._to_mend: dict[str, tuple[bytes, Key]] = {}
-        self._last_entry: Entry | None = None
+        self.position: Position = None
         self._has_started = False
         self._judging = PerLoop(asyncio.Lock)
         self._tasks = PerLoop(Tasks)
-
-    @property
-    def position(self) -> Position:
-        return _position(self._last_entry)
 
     async def catch_up(self) -> None:
         """Keys have changed. See the revocations and rotations, even of keys that nobody uses."""
@@ -78,11 +74,11 @@ class KeyMemory:
             for change in _changes(entries)
             if change["key_id"] in self._guarded or {"status", *_CURRENT} & {*change["fields"]}
         ]
-        await self._read_again(changed, _position(last_entry))
+        await self._read_again(changed, last_entry)
         # The entry that was last is gone, or lies too far back to tell.
-        if self._has_started and (boundary != self._last_entry or len(entries) > _TRAIL_PAGES[0]):
-            self._tasks.get().spawn(self._check_all(_position(last_entry)))
-        self._last_entry, self._has_started = last_entry, True
+        if self._has_started and (boundary != self.position or len(entries) > _TRAIL_PAGES[0]):
+            self._tasks.get().spawn(self._check_all(last_entry))
+        self.position, self._has_started = last_entry, True
 
     async def open(self, stored: StoredKey, position: Position) -> Key:
         """The key as it should be. `position` is as it was before the record was asked for."""
@@ -120,8 +116,8 @@ class KeyMemory:
             (old,), (new,) = _digests(seen.key, _CURRENT), _digests(found, _CURRENT)
             if new != old and await self._was_rotated(stored.id, seen.position):
                 retired = (*(one for one in retired if one != new), old)
-            elif new in retired:
-                key = _with_credentials_of(seen.key, found)
+            elif new in retired or (new != old and await self._is_unexplained(seen)):
+                key, retired = _with_credentials_of(seen.key, found), (*retired, new)
             is_new_grace = any(getattr(key, name) != getattr(seen.key, name) for name in _GRACE)
             if is_new_grace and set(_digests(key, _PREVIOUS)) & set(seen.retired):
                 # Rotated again after a rollback, which gave a replaced secret a new grace period.
@@ -142,13 +138,31 @@ class KeyMemory:
             for change in _changes(entries)
         )
 
+    async def _is_unexplained(self, seen: _Seen) -> bool:
+        """Whether it is certain that nobody has given the key a secret since it was seen."""
+        entries, _ = await self._entries_after(None)
+        for entry in entries:
+            # A store that has rolled back may use a position again, but for a later time.
+            is_earlier = _order(entry) <= _order(seen.position) and _time(entry) < _time(
+                seen.position
+            )
+            if is_earlier or entry == seen.position:
+                return True
+            for change in _changes([entry]):
+                is_added = not change["fields"]
+                if change["key_id"] == seen.key.id and (
+                    is_added or {*_CURRENT} & {*change["fields"]}
+                ):
+                    return False
+        return False
+
     async def _entries_after(self, position: Position) -> tuple[list[Entry], Entry | None]:
         """The newest of them, and the entry just before them if that was reached."""
         entries: list[Entry] = []
         for size in _TRAIL_PAGES:
             page = await self._store.read_log("changes", entries[-1][0] if entries else "", size)
             for entry in page:
-                if _position(entry) <= position:
+                if _order(entry) <= _order(position):
                     return entries, entry
                 entries.append(entry)
             if len(page) < size:
@@ -184,6 +198,8 @@ class KeyMemory:
         write = KeyWrite(key.id, record, labels_of(key), sealed, labels_of(stale))
         if await self._store.write_keys([write], trail_of([json.dumps(line)], backend.now_ms())):
             backend.key_changes += 1
+            if (seen := self._recall(key.id)) and seen.sealed == sealed:
+                self._keep(seen._replace(sealed=record))  # So the same rollback would show again.
             logger.error(
                 "The store had gone back to an older record of key %s. This worker has restored "
                 "its %s. To restore an older backup on purpose, stop every worker first.",
@@ -203,8 +219,12 @@ class KeyMemory:
             table.popitem(last=False)
 
 
-def _position(entry: Entry | None) -> Position:
+def _order(entry: Position) -> tuple[int, ...]:
     return tuple(map(int, entry[0].split("-"))) if entry else ()
+
+
+def _time(entry: Position) -> str:
+    return next((change["time"] for change in _changes([entry] if entry else ())), "")
 
 
 def _changes(entries: Iterable[Entry]) -> list[dict[str, Any]]:
@@ -214,7 +234,8 @@ def _changes(entries: Iterable[Entry]) -> list[dict[str, Any]]:
         with suppress(ValueError, TypeError, KeyError):
             change = json.loads(line)
             key_id, fields = str(change["key_id"]), list(map(str, change["fields"]))
-            changes.append({"key_id": key_id, "action": change["action"], "fields": fields})
+            action, time = change["action"], str(change.get("time", ""))
+            changes.append({"key_id": key_id, "action": action, "fields": fields, "time": time})
     return changes
 
 

@@ -68,6 +68,8 @@ class StoredKeys(KeyLookup):
     async def _confirm(self) -> None:
         asked_at, own_changes = monotonic(), self._backend.key_changes
         version = await self._backend.store.keys_version()
+        if own_changes != self._own_changes:
+            self._version = None  # If the version is the same, the store has lost that change.
         if version != self._version:
             await self._changes.get().submit(version)
         self._confirmed_at, self._own_changes = asked_at, own_changes
