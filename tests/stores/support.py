@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 
 from signgate import KeyManager
 from tests.conftest import MASTER_KEY
@@ -57,35 +57,61 @@ class LossyWire:
 
     def __init__(self, port):
         self.port, self.replies, self.lose = port, 0, set()
+        self._doomed = None
+        self._serving = set()
 
-    async def serve(self, from_client, to_client):
-        from_redis, to_redis = await asyncio.open_connection("127.0.0.1", self.port)
+    def lose_first(self, text, before=None, meanwhile=None):
+        """Lose the reply to the next command that holds this text.
+
+        `before` is called before Redis gets the command, and `meanwhile` awaited once it has run.
+        """
+        self._doomed = text, before, meanwhile
+
+    def accept(self, from_client, to_client):
+        self._serving.add(asyncio.create_task(self._serve(from_client, to_client)))
+
+    async def aclose(self):
+        for task in self._serving:
+            task.cancel()
+        await asyncio.gather(*self._serving, return_exceptions=True)
+
+    async def _serve(self, from_client, to_client):
+        doomed = []
 
         async def forward():
             with suppress(OSError):
                 while data := await from_client.read(65536):
+                    if self._doomed and self._doomed[0] in data:
+                        (_, before, meanwhile), self._doomed = self._doomed, None
+                        doomed.append(meanwhile)
+                        if before:
+                            before()
                     to_redis.write(data)
             to_redis.close()
 
-        forwarding = asyncio.create_task(forward())
-        try:
-            while data := await from_redis.read(65536):
-                self.replies += 1
-                if self.replies in self.lose:
-                    break
-                to_client.write(data)
-        finally:
-            forwarding.cancel()
-            to_client.close()
-            to_redis.close()
+        with closing(to_client), suppress(OSError):
+            from_redis, to_redis = await asyncio.open_connection("127.0.0.1", self.port)
+            forwarding = asyncio.create_task(forward())
+            try:
+                while data := await from_redis.read(65536):
+                    self.replies += 1
+                    if doomed and doomed[0]:
+                        await doomed[0]()
+                    if doomed or self.replies in self.lose:
+                        break
+                    to_client.write(data)
+            finally:
+                forwarding.cancel()
+                to_redis.close()
 
 
 @asynccontextmanager
-async def wire_to(server):
+async def wire_to(server, port=0, **options):
     lossy = LossyWire(server.port)
-    listener = await asyncio.start_server(lossy.serve, "127.0.0.1", 0)
+    listener = await asyncio.start_server(lossy.accept, "127.0.0.1", port, **options)
     lossy.url = f"redis://127.0.0.1:{listener.sockets[0].getsockname()[1]}"
     try:
         yield lossy
     finally:
         listener.close()
+        await lossy.aclose()

@@ -3,13 +3,15 @@
 import asyncio
 import time
 import zlib
+from contextlib import ExitStack
 from dataclasses import replace
 
 import pytest
 from redis.crc import key_slot
 
 from signgate import KeyManager, StoreUnavailableError, check_health
-from signgate.stores.interface import Claim, Settlement
+from signgate.stores.interface import Admission, Claim, KeyWrite, Settlement, trail_of
+from signgate.stores.redis.scripts import UNDO
 from tests.conftest import MASTER_KEY
 from tests.stores.support import (
     FIRST_ACL,
@@ -20,11 +22,12 @@ from tests.stores.support import (
     recovers,
     wire_to,
 )
-from tests.support.calls import KEY, Guarded, respond
+from tests.support.calls import KEY, Guarded, eventually, respond
 from tests.support.servers import (
     RedisServer,
     cut_off,
     follow,
+    free_port,
     migrating,
     redis_cluster,
     redis_pair,
@@ -50,7 +53,7 @@ async def test_connections_leave_a_demoted_server(tmp_path, binary, first_to_fai
             def fail_over():
                 for key in old.client.keys():
                     new.client.restore(key, max(old.client.pttl(key), 0), old.client.dump(key))
-                old.client.replicaof("127.0.0.1", 1)
+                old.client.replicaof("127.0.0.1", free_port())
                 name.port = new.port
 
             async def handler(scope, receive, send):
@@ -162,6 +165,74 @@ async def test_a_call_that_is_sent_again_waits_for_replicas_again(tmp_path, bina
             wire.lose = {wire.replies + 1}
             with replica.frozen():
                 assert not await fresh_write_succeeds(api)
+            await api.app.aclose()
+
+
+@full
+@pytest.mark.parametrize("write", ["response", "key"])
+async def test_any_other_write_that_is_sent_again_waits_for_replicas_again(tmp_path, write):
+    """The first WAIT is skipped with the reply, and a new connection has written nothing."""
+    with redis_pair(tmp_path) as (primary, replica), ExitStack() as outage:
+        async with wire_to(primary) as wire:
+            api = Guarded(store_url=wire.url, redis_replicas=1, store_timeout=2)
+            store, claim = api.app._gate.backend.store, Claim("k", b"r", "f", "o", 9000, 9000)
+            await store.admit(Admission("k", 0, claim=claim))
+            assert await store.settle(Settlement("renew", claim, 0))
+            assert await store.write_keys([KeyWrite("a", b"1", ())], trail_of([], 0))
+            wire.lose_first(b"the write", before=lambda: outage.enter_context(cut_off(replica)))
+            with pytest.raises(StoreUnavailableError, match="asks for 1 replica"):
+                await (
+                    store.write_keys([KeyWrite("b", b"the write", ())], trail_of([], 0))
+                    if write == "key"
+                    else store.settle(Settlement("record", claim, 0, b"the write"))
+                )
+            await api.app.aclose()
+
+
+@full
+async def test_an_undo_that_is_sent_again_spares_the_retry_that_has_run(own_redis):
+    """Its reply is lost, and before it is sent again another worker admits the same request."""
+    other = Guarded(store_url=own_redis.url)
+    payment, retries = other.sign("POST"), []
+
+    async def retry():
+        retries.append((await other.send(payment)).status)
+
+    async with wire_to(own_redis) as wire:
+        api = Guarded(store_url=wire.url, redis_replicas=1, store_timeout=2)
+        assert (await api.call("POST", "/loads-the-scripts")).status == 503
+        wire.lose_first(UNDO.sha, meanwhile=retry)
+        assert (await api.send(payment)).status == 503
+        await retry()
+        assert retries == [200, 401]
+        await api.app.aclose()
+
+
+@full
+async def test_a_response_that_no_replica_has_is_delivered_and_never_made_again(tmp_path):
+    with redis_pair(tmp_path) as (primary, replica), ExitStack() as outage:
+
+        async def handler(scope, receive, send):
+            outage.enter_context(cut_off(replica))
+            await respond(send, body=b"paid")
+
+        async with wire_to(primary) as name:
+            options = {"store_url": name.url, "redis_replicas": 1, "store_timeout": 2}
+            api = Guarded(handler=handler, **options)
+            assert (await api.call("POST", headers=RETRYABLE)).body == b"paid"
+            api.clock.advance(1)
+            assert (await api.call("POST", headers=RETRYABLE)).status == 503
+            replica.client.replicaof("NO", "ONE")
+            outage.close()
+            name.port = replica.port
+            follow(primary, replica)
+
+            async def retry_gets_the_response():
+                api.clock.advance(1)
+                return (await api.call("POST", headers=RETRYABLE)).body == b"paid"
+
+            await eventually(retry_gets_the_response)
+            assert len(api.runs) == 1
             await api.app.aclose()
 
 

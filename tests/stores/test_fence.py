@@ -14,6 +14,7 @@ from tests.stores.support import FIRST_ACL, RETRYABLE, fresh_write_succeeds
 from tests.support.calls import KEY, NOW, Guarded, eventually
 from tests.support.servers import RedisServer
 
+DAY = 86400
 FAST = replace(KEY, id="fast")
 
 
@@ -159,6 +160,62 @@ async def test_a_fast_clock_is_covered_for_its_own_key_alone(own_redis, workers)
     assert (await other.send(ahead(FAST, "/pay"))).status == 200
 
 
+async def is_listening(server):
+    return server.client.info()["blocked_clients"]
+
+
+async def test_an_idle_worker_that_has_seen_a_fast_clock_does_not_poll(wire, own_redis, workers):
+    api = workers(store_url=wire.url)
+    await api.call("POST", clock=lambda: api.clock() + 200)
+    await asyncio.sleep(0.1)
+    before = own_redis.client.info("commandstats")["cmdstat_evalsha"]["calls"]
+    await asyncio.sleep(0.3)
+    assert own_redis.client.info("commandstats")["cmdstat_evalsha"]["calls"] == before
+    await api.app.aclose()
+
+
+@pytest.mark.parametrize("event", ["flush", "restart", "flush, with XREAD forbidden"])
+async def test_an_idle_worker_brings_word_of_a_fast_clock_unasked(own_redis, workers, event):
+    """The first to reach the store is a new worker, which knows neither of the loss nor of it."""
+    if "XREAD" in event:
+        own_redis.client.execute_command("ACL", "SETUSER", "default", "-xread")
+    idle = workers()
+    payment = idle.sign("POST", clock=lambda: NOW + 200)
+    assert (await idle.send(payment)).status == 200
+    if "XREAD" not in event:
+        await eventually(lambda: is_listening(own_redis))
+    own_redis.restart() if event == "restart" else own_redis.client.flushall()
+    newcomer = workers()
+    await newcomer.call("POST", key=FAST)
+    await eventually(
+        lambda: asyncio.sleep(0, own_redis.client.hget("signgate:{0}:fence", "latest")), 3
+    )
+    idle.clock.advance(1)
+    assert (await newcomer.send(payment)).status == 503
+
+
+async def test_the_marker_of_a_store_in_use_never_expires(own_redis, workers):
+    api = workers()
+    assert await fresh_write_succeeds(api)
+    names = [f"signgate:{{0}}:{name}" for name in ("fence", "witness")]
+    for name in names:
+        own_redis.client.expire(name, 100 * DAY)
+    api.clock.advance(300 * DAY)
+    assert await fresh_write_succeeds(api)
+    assert all(own_redis.client.ttl(name) > 300 * DAY for name in names)
+
+
+async def test_a_server_whose_clock_was_far_ahead_shuts_no_one_out_for_long(own_redis, workers):
+    api = workers()
+    api.clock.advance(DAY)
+    assert await fresh_write_succeeds(api)
+    api.clock.now = NOW
+    own_redis.client.flushall()
+    assert not await fresh_write_succeeds(api)
+    api.clock.advance(30)
+    assert await fresh_write_succeeds(api)
+
+
 async def test_a_delivery_guarded_by_a_claim_is_fenced_unless_it_is_on_record(own_redis, workers):
     store = workers().app._gate.backend.store
 
@@ -224,6 +281,21 @@ async def test_on_cluster_a_worker_notices_a_loss_in_a_tag_that_it_never_used(
     writer.clock.advance(1)
     for key in (KEY, FAST):
         assert (await writer.call("POST", key=key)).status == 200
+    assert len(loss_reports(caplog)) == 1
+
+
+async def test_on_cluster_one_of_the_workers_that_notice_a_loss_logs_it(cluster, workers, caplog):
+    options = {"store_url": f"redis+cluster://127.0.0.1:{cluster[0].port}", "redis_prefix": "once"}
+    pairs = [(workers(**options, store_timeout=20), key) for key in (KEY, FAST)]
+    for api, _ in pairs:
+        assert (await check_health(api.app)).ok
+    for node in cluster:
+        for name in node.client.keys("once:*"):
+            node.client.delete(name)
+    answers = await asyncio.gather(*(api.call("POST", key=key) for api, key in pairs))
+    assert [answer.status for answer in answers] == [503, 503]
+    for api, _ in pairs:
+        await check_health(api.app)
     assert len(loss_reports(caplog)) == 1
 
 

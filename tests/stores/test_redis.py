@@ -3,11 +3,10 @@
 import asyncio
 import ssl
 import time
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from dataclasses import replace
 
 import pytest
-import redis.asyncio
 import trustme
 
 from signgate import KeyManager, check_health
@@ -15,7 +14,7 @@ from signgate.stores import batching
 from signgate.stores.interface import Admission, Claim, KeyQuery, LogAppend, Settlement
 from signgate.stores.redis.routing import Router
 from signgate.stores.redis.scripts import Script
-from tests.stores.support import RETRYABLE, LossyWire, exercise, fresh_write_succeeds, recovers
+from tests.stores.support import RETRYABLE, exercise, fresh_write_succeeds, recovers, wire_to
 from tests.support.calls import KEY, Guarded, eventually
 from tests.support.servers import RedisServer, free_port, redis_cluster, redis_sentinel, wait_until
 
@@ -35,14 +34,12 @@ async def test_tls_with_acl(tmp_path, native):
         f"tls-port {port}\ntls-auth-clients no\ntls-cert-file {tmp_path}/server.pem\n"
         f"tls-key-file {tmp_path}/server.pem\n"
     )
-    with RedisServer(tmp_path, config=acl + tls * native) as server, ExitStack() as stack:
+    async with AsyncExitStack() as stack:
+        server = stack.enter_context(RedisServer(tmp_path, config=acl + tls * native))
         if not native:
             context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
             context.load_cert_chain("server.pem")
-            forward = LossyWire(server.port).serve
-            stack.callback(
-                (await asyncio.start_server(forward, "127.0.0.1", port, ssl=context)).close
-            )
+            await stack.enter_async_context(wire_to(server, port, ssl=context))
         url = f"rediss://api:p%40ss%2Fword@127.0.0.1:{port}/1"
         await exercise(store_url=f"{url}?ssl_ca_certs=ca.pem")
         await exercise(store_url=f"{url[:-1]}2?ssl_cert_reqs=CERT_NONE")
@@ -63,33 +60,6 @@ async def test_cluster_spreads_keys_and_crosses_no_slot(cluster):
     url = "redis+cluster://" + ",".join(f"127.0.0.1:{node.port}" for node in cluster)
     await exercise(store_url=url, redis_prefix="spread")
     assert sum(bool(node.client.keys("spread:*")) for node in cluster) > 1
-
-
-@pytest.mark.parametrize("options", [{}, {"decode_responses": True}, {"protocol": 3}])
-async def test_the_users_own_client(own_redis, options):
-    async with redis.asyncio.Redis(host="127.0.0.1", port=own_redis.port, **options) as client:
-        await exercise(redis_client=client)
-
-
-@pytest.mark.parametrize("options", [{"protocol": 2}, {"protocol": 3, "decode_responses": True}])
-async def test_the_users_own_cluster_client(cluster, options):
-    remapped = set()
-
-    def client():
-        return redis.asyncio.RedisCluster(
-            "127.0.0.1",
-            cluster[0].port,
-            address_remap=lambda one: remapped.add(one) or one,
-            **options,
-        )
-
-    await exercise(redis_client=client, redis_prefix=f"own{options['protocol']}")
-    assert remapped == {("127.0.0.1", node.port) for node in cluster}
-
-
-def test_the_users_own_client_with_a_new_event_loop_for_each_request(own_redis):
-    api = Guarded(redis_client=redis.asyncio.Redis(host="127.0.0.1", port=own_redis.port))
-    assert [asyncio.run(fresh_write_succeeds(api)) for _ in range(3)] == [True] * 3
 
 
 @pytest.mark.full

@@ -22,49 +22,65 @@ class AdmissionCall:
     ) -> None:
         """`memo` is a name that no other call has."""
         self.keys = keys = [shard.tag + memo, shard.marker, shard.witness]
-        self._callers: list[tuple[str, int, int, int]] = []
-        self._entries: list[tuple[Any, ...]] = []
+        self.timestamps: list[tuple[str, int]] = []
+        """Each API key's id with each time that it has signed."""
+        self._kinds: list[tuple[Any, ...]] = []
         self._windows: dict[tuple[str, int], int] = {}
-        known: dict[tuple[str, Rate], tuple[int, bytes]] = {}
-        now = latest = 0
-        for key_id, at, replay_id, replay_ttl_ms, rate, claim, may_read, signed_at in batch:
-            found = known.get((key_id, rate))
+        entries: list[Any] = []
+        known: dict[tuple[Any, ...], tuple[int, bytes, bytes]] = {}
+        now = 0
+        for key_id, at, replay_id, ttl_ms, rate, claim, may_read, signed_at in batch:
+            # In whole seconds, so that the requests of one key are mostly of one kind.
+            life = ttl_ms // 1000 + 1 if replay_id else 0
+            kind = key_id, rate, life, signed_at, claim and claim[4:], may_read
+            found = known.get(kind)
             if found is None:
-                found = known[key_id, rate] = self._add_caller(key_id, rate, tag_of(key_id))
-            caller, tag = found
+                tag = tag_of(key_id)
+                found = known[kind] = self._add_kind(tag, *kind), tag + b"r", tag + b"i"
             if at > now:
                 now = at
-            if signed_at and signed_at > latest:
-                latest = signed_at
+            first_key = len(keys) + 1
             if replay_id:
-                keys.append(b"%br%b" % (tag, replay_id))
-            entry: tuple[Any, ...] = caller, len(keys) if replay_id else 0, replay_ttl_ms, signed_at
+                keys.append(found[1] + replay_id)
             if claim:
-                keys.append(b"%bi%b" % (tag, claim.record_id))
-                entry += (len(keys), *claim[2:], may_read)
-            self._entries.append(entry)
+                keys.append(found[2] + claim.record_id)
+                entries += found[0], first_key, claim.fingerprint, claim.owner
+            else:
+                entries += found[0], first_key, False, False
+        self._entries = entries
         self.now = now
-        self.latest_signed_at = latest
-        self.encoded = to_json((self._callers, self._entries))
+        self.encoded = to_json((self._kinds, entries))
 
-    def _add_caller(self, key_id: str, rate: Rate, tag: bytes) -> tuple[int, bytes]:
+    def _add_kind(
+        self,
+        tag: bytes,
+        key_id: str,
+        rate: Rate,
+        life: int,
+        signed_at: int | None,
+        terms: tuple[Any, ...] | None,
+        may_read: bool,
+    ) -> int:
         window = 0
         if rate.limit and not (window := self._windows.get((key_id, rate.period_ms), 0)):
             self.keys.append(b"%bw%d:%b" % (tag, rate.period_ms, key_id.encode()))
             window = self._windows[key_id, rate.period_ms] = len(self.keys)
-        self._callers.append((key_id, window, rate.limit, rate.period_ms))
-        return len(self._callers), tag
+        if signed_at is not None:
+            self.timestamps.append((key_id, signed_at))
+        moment = False if signed_at is None else signed_at
+        kind = key_id, window or False, rate.limit, rate.period_ms, life * 1000 or False, moment
+        self._kinds.append((*kind, *terms, may_read) if terms else kind)
+        return len(self._kinds)
 
     def to_undo(self, reply: list[Any]) -> str:
         """What undo.lua takes, for the requests that this reply admitted."""
         admitted = []
-        for entry, (outcome, _, _) in zip(
-            self._entries, _VERDICT.iter_unpack(reply[1]), strict=True
-        ):
+        for position, (outcome, _, _) in enumerate(_VERDICT.iter_unpack(reply[1])):
             if outcome == Outcome.ADMITTED:
-                caller, replay, _, _, *claim = entry
-                record, _, owner = claim[:3] or (0, "", "")
-                admitted.append((replay, self._callers[caller - 1][1], record, owner))
+                kind, first_key, _, owner = self._entries[position * 4 : position * 4 + 4]
+                _, window, _, _, life, _, *terms = self._kinds[kind - 1]
+                record = bool(terms) and first_key + bool(life)
+                admitted.append((life and first_key, window, record, owner))
         return to_json(admitted)
 
 

@@ -10,7 +10,9 @@ _CLOCK_ERROR_SECONDS = 15
 _RECENT_SECONDS = 86400
 
 
-def parse_info(reply: bytes) -> dict[str, str]:
+def parse_info(reply: bytes | dict[str, object]) -> dict[str, str]:
+    if isinstance(reply, dict):  # The app's own client has parsed it.
+        return {name: str(value) for name, value in reply.items()}
     lines = reply.decode(errors="replace").splitlines()
     return {name: value for name, _, value in (line.partition(":") for line in lines)}
 

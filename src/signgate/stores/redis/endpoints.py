@@ -4,16 +4,19 @@ import os
 import re
 import ssl
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 from redis.asyncio import Redis, RedisCluster
+from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.connection import Connection, SSLConnection, UnixDomainSocketConnection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from signgate.errors import ConfigurationError, StoreUnavailableError, unknown_choice
-from signgate.stores.redis.routing import ClusterRouter, Router, router_through
+from signgate.stores.redis.nodes import ClientNode, Node
+from signgate.stores.redis.routing import ClusterRouter, Router
 from signgate.stores.redis.sentinels import Sentinels
 
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
@@ -51,9 +54,19 @@ class GivenClient(Endpoint):
 
     def open(self) -> Router:
         client = self._client() if self._is_factory else self._client
-        if not isinstance(client, Redis | RedisCluster):
+        if not hasattr(client, "execute_command"):  # A function may make a wrapper of a client.
             raise StoreUnavailableError(_NOT_A_CLIENT)
-        return router_through(client, self._timeout, owned=self._is_factory)
+        close = partial(_close_client, client) if self._is_factory else None
+        if not hasattr(client, "nodes_manager"):
+            return Router(ClientNode(client), close)
+
+        # A cluster's client hides the redirections that tell a migration from a failover.
+        def make_connection(host: str, port: int) -> Any:
+            return ClusterNode(host, port, **client.get_connection_kwargs()).acquire_connection()
+
+        known = client.nodes_manager
+        seeds = [(node.host, int(node.port)) for node in known.startup_nodes.values()]
+        return ClusterRouter(seeds, make_connection, self._timeout, close, known.address_remap)
 
 
 class RedisUrl(Endpoint):
@@ -93,8 +106,6 @@ class RedisUrl(Endpoint):
             "password": unquote(password) or options.get("password"),
         }
         self._sentinel_login = {name: options.get(f"sentinel_{name}") for name in self._login}
-        if any(self._sentinel_login.values()) and self._topology != "sentinel":
-            raise ConfigurationError("store_url: the sentinel_ options need redis+sentinel://")
         in_query = f"?db={self._database}" if "db" in options else ""
         self.location = f"{scheme}://{nodes}{path}{in_query}"
 
@@ -151,10 +162,12 @@ class RedisUrl(Endpoint):
         if self._topology == "cluster":
             return ClusterRouter(self._nodes, self._connection_to, self._timeout)
         if self._topology == "sentinel":
-            return router_through(self._sentinel_client(), self._timeout, owned=True)
+            client = self._sentinel_client()
+            node = Node(client.connection_pool.make_connection)
+            return Router(node, partial(_close_client, client))
         if self._socket_path is not None:
-            return Router(self._socket_connection)
-        return Router(lambda: self._connection_to(*self._nodes[0]))
+            return Router(Node(self._socket_connection))
+        return Router(Node(partial(self._connection_to, *self._nodes[0])))
 
     def _connection_to(self, host: str, port: int) -> Any:
         kind = SSLConnection if self._uses_tls else Connection
@@ -175,6 +188,13 @@ class RedisUrl(Endpoint):
             **self._options(self._login) | tls,
         )
         return sentinels.master_for(self._service)
+
+
+async def _close_client(client: Any) -> None:
+    await client.aclose()
+    finder = getattr(getattr(client, "connection_pool", None), "sentinel_manager", None)
+    for sentinel in finder.sentinels if finder else ():
+        await sentinel.aclose()
 
 
 def _read_options(query: str) -> dict[str, str]:

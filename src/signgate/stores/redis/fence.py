@@ -15,7 +15,6 @@ from typing import Any
 from signgate.errors import StoreUnavailableError
 from signgate.helpers.deadlines import within
 from signgate.helpers.loops import Tasks
-from signgate.stores.interface import Admission
 from signgate.stores.losses import count_loss
 from signgate.stores.redis.routing import Router, SeveralSlots
 from signgate.stores.redis.scripts import FENCE, to_json
@@ -23,9 +22,10 @@ from signgate.stores.redis.scripts import FENCE, to_json
 logger = logging.getLogger("signgate")
 
 # After a loss no single-use request passes for this long. A worker that holds a timestamp which is
-# further ahead looks at the store often enough to bring word of it meanwhile.
+# further ahead listens for the alarm, so as to bring word of it meanwhile.
 _MARGIN_MS = 500
-_WATCH_SECONDS = 0.15
+_LISTEN_SECONDS = 4
+_RETRY_SECONDS = 0.15
 _GREET_AGAIN_SECONDS = 2
 _ONE_EVENT_SECONDS = 10
 
@@ -42,16 +42,16 @@ class Shard:
         """The store's time at its last answer in this epoch."""
         self.ahead: dict[str, int] = {}
         """For each API key, the latest timestamp that was ahead of the store's clock."""
+        self._tidied_at = 0
 
-    def note_ahead(self, batch: Iterable[Admission]) -> None:
-        for key_id, *_, signed_at in batch:
-            if signed_at and signed_at > max(self.heard_at, self.ahead.get(key_id, 0)):
+    def note_ahead(self, timestamps: Iterable[tuple[str, int]]) -> None:
+        for key_id, signed_at in timestamps:
+            if signed_at > max(self.heard_at, self.ahead.get(key_id, 0)):
                 self.ahead[key_id] = signed_at
-
-    def needs_watching(self) -> bool:
-        # Any later fence lies beyond `heard_at`, so it covers what is dropped here.
-        self.ahead = {key: at for key, at in self.ahead.copy().items() if at > self.heard_at}
-        return max(self.ahead.values(), default=0) > self.heard_at + _MARGIN_MS
+        if self.heard_at > self._tidied_at + _MARGIN_MS:
+            # Any later fence lies beyond `heard_at`, so it covers what is dropped here.
+            self.ahead = {key: at for key, at in self.ahead.copy().items() if at > self.heard_at}
+            self._tidied_at = self.heard_at
 
 
 class Shards:
@@ -59,6 +59,10 @@ class Shards:
 
     def __init__(self, tags: Sequence[bytes], location: str) -> None:
         self.by_tag = [Shard(tag) for tag in tags]
+        self.alarm = tags[0] + b"alarm"
+        """A stream that gets an entry whenever any shard begins an epoch."""
+        self.reporter = tags[0] + b"reporter"
+        self.name = secrets.token_hex(8)
         self.are_apart = False
         """Whether the tags may lie on different servers. If not, the first stands for all."""
         self.greeted_at: float | None = None
@@ -105,7 +109,8 @@ class Fence:
         self._now_ms = now_ms
         self._clock_is_injected = clock_is_injected
         self._tasks = Tasks()
-        self._watched: set[Shard] = set()
+        self._watched: dict[Shard, float] = {}
+        """Until when, by the monotonic clock. A task listens for as long as there are any."""
         self._knows_all = False
 
     async def greet(self) -> None:
@@ -137,28 +142,39 @@ class Fence:
     async def reconcile(self, shard: Shard) -> None:
         """For a shard whose epoch is not the one remembered."""
         known, shards = shard.epoch, self._shards
+        new_epoch = str(10**17 + secrets.randbelow(9 * 10**17))
         epoch, now, is_news = await self._run(
             shard,
             "reconcile",
-            new_epoch=str(10**17 + secrets.randbelow(9 * 10**17)),
+            new_epoch=new_epoch,
             heard_at=shard.heard_at,
             ahead=shard.ahead.copy(),
             handed_over=self._router.was_handed_over(shard.marker),
         )
         shard.epoch, shard.heard_at = epoch, now
         self._router.forget_handover(shard.marker)
-        if is_news and shards.is_new_event(shard):
-            shards.report_loss()
-            if shards.are_apart:  # Fence the other tags now, and not each at its next request.
-                self._tasks.spawn(self._visit_quietly(lambda other: other is not shard))
         if known and known != epoch and not shards.are_apart:
             await self._router.reconnect()
+        is_event = is_news and shards.is_new_event(shard)
+        if is_event and shards.are_apart:  # Fence the other tags now, not at their next requests.
+            self._tasks.spawn(self._visit_quietly(lambda other: other is not shard))
+        is_first = True
+        try:
+            if is_event or epoch.decode() == new_epoch:
+                # Workers that notice different tags of one server's loss must agree on one report.
+                reports = bool(is_event and shards.are_apart and known)
+                is_first = await self._sound_alarm(reports=reports)
+        finally:
+            if is_event and is_first:
+                shards.report_loss()
 
-    def watch(self, shard: Shard) -> None:
-        """Keep looking at the shard for as long as it has a timestamp that is well ahead."""
-        if shard not in self._watched and shard.needs_watching():
-            self._watched.add(shard)
-            self._tasks.spawn(self._keep_watching(shard))
+    def watch(self, shard: Shard, signed_at: int) -> None:
+        """Listen for a loss until the fence's own margin would cover this timestamp."""
+        seconds = (signed_at - shard.heard_at - _MARGIN_MS) / 1000
+        if seconds > 0:
+            if not self._watched:
+                self._tasks.spawn(self._listen())
+            self._watched[shard] = max(self._watched.get(shard, 0), monotonic() + seconds)
 
     async def describe(self) -> tuple[int, bool]:
         """When the last loss was noticed, or 0; and whether a restart would go unnoticed."""
@@ -169,16 +185,32 @@ class Fence:
     async def aclose(self) -> None:
         await self._tasks.finish()
 
-    async def _keep_watching(self, shard: Shard) -> None:
-        try:
-            while shard.needs_watching():
-                heard_at = shard.heard_at
-                await asyncio.sleep(_WATCH_SECONDS)
-                if shard.heard_at == heard_at:  # Otherwise requests are keeping watch.
-                    with suppress(StoreUnavailableError):
-                        await self._look_at(shard)
-        finally:
-            self._watched.discard(shard)
+    async def _sound_alarm(self, *, reports: bool) -> bool:
+        """False if this worker would report a loss, and another has just done so."""
+        shards = self._shards
+        arguments = {"reporter": reports and shards.name, "lifetime": _ONE_EVENT_SECONDS * 1000}
+        call = self._router.run(FENCE, [shards.alarm, shards.reporter], "alarm", to_json(arguments))
+        with suppress(StoreUnavailableError):  # Then the listeners cannot hear it either, and look.
+            return bool(await within(self._timeout / 4, call))
+        return True
+
+    async def _listen(self) -> None:
+        shards, heard = self._shards, b"0"
+        while self._watched:
+            try:
+                listening = self._router.listen(shards.alarm, heard, _LISTEN_SECONDS)
+                entry = await within(_LISTEN_SECONDS + self._timeout, listening)
+            except StoreUnavailableError:
+                entry = b"0"
+            if entry:
+                heard = entry
+                # The alarm's own shard too, by which the router finds where that now is.
+                await self._visit_quietly(
+                    lambda one: one in self._watched or one is shards.by_tag[0]
+                )
+                if entry == b"0":
+                    await asyncio.sleep(_RETRY_SECONDS)
+            self._watched = {one: end for one, end in self._watched.items() if end > monotonic()}
 
     async def _visit_quietly(self, wanted: Callable[[Shard], bool]) -> None:
         with suppress(StoreUnavailableError):  # A request that needs the shard will find out.

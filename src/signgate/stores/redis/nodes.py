@@ -1,18 +1,22 @@
 """Connections to one Redis server.
 
 redis-py makes each connection, with its TLS, its login and its search through Sentinel. Its pool
-and client are not used. They cost four times what a call does, and cannot send WAIT on the
-connection that ran a script in a cluster.
+and client are used only if the app has passed them. They cost four times what a call does, and
+cannot send WAIT on the connection that ran a script.
 """
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from hiredis import pack_command
 from redis import exceptions
+from redis.client import NEVER_DECODE
 
 Command = tuple[Any, ...]
+
+FAILURES = (exceptions.RedisError, OSError)
 
 # Each call serves a whole batch, so a few keep a worker busy.
 _MAX_CONNECTIONS = 16
@@ -48,6 +52,10 @@ class Node:
                 await connection.disconnect(nowait=True)
             return reply, second
 
+    async def block_on(self, command: Command) -> Any:
+        """The reply to a command that keeps its connection waiting."""
+        return (await Node.send(self, command))[0]
+
     async def hang_up(self) -> None:
         """Close every connection, each that is in use when its call ends. The next is a new one."""
         closing, self._idle = self._idle, []
@@ -69,6 +77,34 @@ class Node:
             return connection
         # Raised out here, it has none of the frames that held the password.
         raise exceptions.ConnectionError(problem)
+
+
+class ClientNode(Node):
+    """Sends through the app's client, so that its pool's limits and its tracing apply.
+
+    A command that blocks has a connection of ours, or it could leave the app without one.
+    """
+
+    def __init__(self, client: Any) -> None:
+        super().__init__(lambda: client.connection_pool.make_connection())
+        self._client = client
+
+    async def send(self, command: Command, then: Command | None = None) -> tuple[Any, Any]:
+        if then:
+            return await super().send(command, then)
+        async with self._places:
+            try:
+                return await self._client.execute_command(*command, **{NEVER_DECODE: True}), None
+            except exceptions.ResponseError as error:
+                return error.with_traceback(None), None
+            except FAILURES as error:
+                problem = str(error) or type(error).__name__
+        raise exceptions.ConnectionError(problem)  # Out here, for the reason in `_connect`.
+
+    async def hang_up(self) -> None:
+        await super().hang_up()
+        with suppress(*FAILURES):
+            await self._client.connection_pool.disconnect(inuse_connections=False)
 
 
 async def _ask(connection: Any, command: Command) -> Any:

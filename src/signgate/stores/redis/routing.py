@@ -7,17 +7,14 @@ from functools import partial
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio.cluster import ClusterNode, RedisCluster
 from redis.crc import key_slot
 
 from signgate.errors import StoreUnavailableError
 from signgate.helpers.deadlines import within
-from signgate.stores.redis.nodes import Command, Node
+from signgate.stores.redis.nodes import FAILURES, Command, Node
 from signgate.stores.redis.scripts import Script
 
 Address = tuple[str, int]
-
-FAILURES = (exceptions.RedisError, OSError)
 
 _ATTEMPTS = 3
 _PAUSES = (0, 0, 0.002, 0.005, 0.01, 0.02)
@@ -43,10 +40,8 @@ class TooFewReplicas(StoreUnavailableError):
 class Router:
     """For one endpoint. Belongs to one event loop. The caller sets the deadline."""
 
-    def __init__(
-        self, make_connection: Callable[[], Any], close: Callable[[], Awaitable[None]] | None = None
-    ) -> None:
-        self._node = Node(make_connection)
+    def __init__(self, node: Node, close: Callable[[], Awaitable[None]] | None = None) -> None:
+        self._node = node
         self._close = close
 
     async def run(
@@ -90,6 +85,17 @@ class Router:
             await self.reconnect()  # This may be a deposed primary, which its replicas have left.
             raise _too_few_replicas(wait[1], reply, confirmed)
         return reply
+
+    async def listen(self, stream: bytes, after: bytes, seconds: float) -> bytes | None:
+        """Wait for the stream to have an entry after that one, and return the last one's id."""
+        command = "XREAD", "BLOCK", int(seconds * 1000), "STREAMS", stream, after
+        try:
+            reply = await (await self._node_for(stream)).block_on(command)
+            if isinstance(reply, Exception):
+                raise reply
+        except FAILURES as error:
+            raise StoreUnavailableError(f"Redis: {error or type(error).__name__}") from None
+        return bytes(dict(reply)[stream][-1][0]) if reply else None
 
     def primaries(self) -> list[Node]:
         """Those that have run a script."""
@@ -228,29 +234,6 @@ class ClusterRouter(Router):
         elif self._handed_over.get(slot) is not successor:
             self._handed_over.pop(slot, None)
         return successor
-
-
-def router_through(client: Any, timeout: float, *, owned: bool) -> Router:
-    """Connects as a client from redis.asyncio would, but takes none of its connections."""
-    close = partial(_close_client, client) if owned else None
-    if not isinstance(client, RedisCluster):
-        # The client is held too, since Sentinel's connections refer to its pool only weakly.
-        return Router(lambda: client.connection_pool.make_connection(), close)
-
-    def make_connection(host: str, port: int) -> Any:
-        options: dict[str, Any] = client.get_connection_kwargs()
-        return ClusterNode(host, port, **options).acquire_connection()
-
-    known = client.nodes_manager
-    seeds = [(node.host, int(node.port)) for node in known.startup_nodes.values()]
-    return ClusterRouter(seeds, make_connection, timeout, close, known.address_remap)
-
-
-async def _close_client(client: Any) -> None:
-    await client.aclose()
-    finder = getattr(getattr(client, "connection_pool", None), "sentinel_manager", None)
-    for sentinel in finder.sentinels if finder else ():
-        await sentinel.aclose()
 
 
 async def _is_primary(node: Node) -> bool:

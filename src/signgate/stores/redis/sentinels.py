@@ -6,7 +6,7 @@ from redis.asyncio.sentinel import MasterNotFoundError, Sentinel
 
 from signgate.errors import StoreUnavailableError
 from signgate.helpers.deadlines import within
-from signgate.stores.redis.routing import FAILURES
+from signgate.stores.redis.nodes import FAILURES
 
 
 class Sentinels(Sentinel):

@@ -35,14 +35,8 @@ from signgate.stores.redis.admission import AdmissionCall, entry_failed, read_ve
 from signgate.stores.redis.advice import parse_info, review_fence, review_server
 from signgate.stores.redis.endpoints import Endpoint
 from signgate.stores.redis.fence import Fence, Shard, Shards
-from signgate.stores.redis.nodes import Command
-from signgate.stores.redis.routing import (
-    FAILURES,
-    ClusterRouter,
-    Router,
-    SeveralSlots,
-    TooFewReplicas,
-)
+from signgate.stores.redis.nodes import FAILURES, Command
+from signgate.stores.redis.routing import ClusterRouter, Router, SeveralSlots, TooFewReplicas
 from signgate.stores.redis.scripts import ADMIT, RECORDS, SETTLE, UNDO, to_json
 
 T = TypeVar("T")
@@ -155,9 +149,9 @@ class RedisStore(Store):
             await link.fence.reconcile(shard)
         # Even if another task has learned of a later epoch: its fence must cover this batch too.
         shard.epoch, shard.heard_at = epoch, reply[0]
-        if call.latest_signed_at > shard.heard_at and self._is_fenced:
-            shard.note_ahead(batch)
-            link.fence.watch(shard)
+        if self._is_fenced and (ahead := [one for one in call.timestamps if one[1] > reply[0]]):
+            shard.note_ahead(ahead)
+            link.fence.watch(shard, max(signed_at for _, signed_at in ahead))
         return read_verdicts(reply)
 
     async def _settle_all(
@@ -268,8 +262,8 @@ class RedisStore(Store):
         with suppress(*FAILURES):
             for node in self._links.get().router.primaries():
                 replies.append((await node.send(("INFO", section)))[0])
-            self._may_read_info = all(isinstance(reply, bytes) for reply in replies)
-        return [parse_info(reply) for reply in replies if isinstance(reply, bytes)]
+            self._may_read_info = not any(isinstance(reply, Exception) for reply in replies)
+        return [parse_info(reply) for reply in replies if not isinstance(reply, Exception)]
 
     async def aclose(self) -> None:
         await self._links.aclose()

@@ -4,11 +4,13 @@
 -- again, it gets the same verdicts, instead of finding its own claims and calling them replays.
 -- KEYS[2] and KEYS[3] are the marker and the witness of fence.lua.
 -- ARGV: how long to keep the verdicts; the worker's time; 1 if that time overrules the store's;
--- the epoch that the worker knows, or '' with the fence off; and the callers and entries as JSON.
--- These name Redis keys by their index in KEYS, or 0 for none:
---   a caller   [API key id, window, limit, period]
---   an entry   [caller, replay, replay ttl, signed at or null], and with an idempotency claim also
---              [record, fingerprint, owner, lease, ttl, takes over, repeat may read]
+-- the epoch that the worker knows, or '' with the fence off; and the kinds and entries as JSON.
+-- A kind is what many requests have in common:
+--   [API key id, window, limit, period, replay ttl, signed at], and with an idempotency claim also
+--   [lease, ttl, takes over, repeat may read]
+-- The entries are one flat list, with four values for each request: its kind, its first key, and
+-- its claim's fingerprint and owner. Its keys are its replay record and then its idempotency record,
+-- whichever it has. Keys are named by their index in KEYS, and what is lacking is false.
 -- Returns 0, having changed nothing, if the epoch is another. Otherwise: the time; the verdicts,
 -- three 64-bit integers each (outcome, remaining, retry after); and then the fingerprint, owner and
 -- response of each record that was found.
@@ -16,18 +18,21 @@
 local FAILED, ADMITTED, REPLAYED, RATE_LIMITED = -1, 0, 1, 2
 local RECORDED, FENCED, RUNNING, UNKNOWN = 3, 4, 5, 6
 
-local cutoff, latest_cutoff = nil, 0
-if ARGV[4] ~= '' then
-  local marker = call('HMGET', KEYS[2], 'epoch', 'blind', 'cutoff', 'latest')
-  if marker[1] ~= ARGV[4] or not is_witnessed(KEYS[3], marker[1], marker[2]) then return 0 end
-  cutoff, latest_cutoff = tonumber(marker[3]), tonumber(marker[4]) or 0
-end
-
 local worker_time = tonumber(ARGV[2])
 local now = ARGV[3] == '1' and worker_time or store_time()
+
+local cutoff, latest_cutoff = nil, 0
+if ARGV[4] ~= '' then
+  local marker = call('HMGET', KEYS[2], 'epoch', 'blind', 'cutoff', 'latest', 'renewal')
+  if marker[1] ~= ARGV[4] or not is_witnessed(KEYS[3], marker[1], marker[2]) then return 0 end
+  cutoff, latest_cutoff = tonumber(marker[3]), tonumber(marker[4]) or 0
+  if now > tonumber(marker[5]) then renew_marker(KEYS[2], KEYS[3], now) end
+end
+
 -- A worker whose clock is fast asks for too short a life for its replay records.
 local worker_lead = math.max(worker_time - now, 0)
-local callers, entries = unpack(cjson.decode(ARGV[5]))
+local kinds, entries = unpack(cjson.decode(ARGV[5]))
+local count = #entries / 4
 local windows = {}
 
 -- A window is a list of times in order. Galloping keeps the search short for any limit.
@@ -57,11 +62,12 @@ local function open_window(index, period)
   return windows[index]
 end
 
+-- What the record says, if it is live; and whether there is one at all.
 local function consult(key)
   local record = call('HMGET', key, 'lease', 'expires')
-  if not record[1] or tonumber(record[2]) <= now then return nil end
-  if call('HEXISTS', key, 'response') == 1 then return RECORDED end
-  return tonumber(record[1]) > now and RUNNING or UNKNOWN
+  if not record[1] or tonumber(record[2]) <= now then return nil, record[1] end
+  if call('HEXISTS', key, 'response') == 1 then return RECORDED, true end
+  return tonumber(record[1]) > now and RUNNING or UNKNOWN, true
 end
 
 -- If the store may have forgotten this request, how long until one signed afresh will pass.
@@ -77,25 +83,25 @@ local function fenced_for(key_id, signed_at)
 end
 
 local function is_remembered(replay, record)
-  if replay > 0 then return call('EXISTS', KEYS[replay]) == 1 end
-  local found = record and consult(KEYS[record])
+  if replay then return call('EXISTS', replay) == 1 end
+  local found = record and consult(record)
   return found == RECORDED or found == RUNNING
 end
 
-local function admit(caller_index, replay, replay_ttl, signed_at,
-    record, fingerprint, owner, lease, ttl, takes_over, repeat_may_read)
-  local caller = callers[caller_index]
-  local key_id, window_index, limit, period = caller[1], caller[2], caller[3], caller[4]
-  local wait = cutoff and signed_at ~= cjson.null and fenced_for(key_id, signed_at)
+local function admit(kind, first_key, fingerprint, owner)
+  local key_id, window_index, limit, period, replay_ttl, signed_at,
+    lease, ttl, takes_over, repeat_may_read = unpack(kind)
+  local replay = replay_ttl and KEYS[first_key]
+  local record = lease and KEYS[replay and first_key + 1 or first_key]
+  local wait = cutoff and signed_at and fenced_for(key_id, signed_at)
   if wait and not is_remembered(replay, record) then return FENCED, 0, wait end
 
-  local repeated = replay > 0
-    and not call('SET', KEYS[replay], '1', 'PX', int(replay_ttl + worker_lead), 'NX')
-  local found = repeated and repeat_may_read and consult(KEYS[record])
+  local repeated = replay and not call('SET', replay, '1', 'PX', int(replay_ttl + worker_lead), 'NX')
+  local found = repeated and repeat_may_read and consult(record)
   if repeated and not found then return REPLAYED, 0, 0 end
 
   local remaining = 0
-  if limit > 0 then
+  if window_index then
     local window = windows[window_index] or open_window(window_index, period)
     remaining = limit - window.stored - window.added
     if not repeated then
@@ -109,35 +115,34 @@ local function admit(caller_index, replay, replay_ttl, signed_at,
   end
 
   if record and not repeated then
-    local key = KEYS[record]
-    found = consult(key)
+    local exists
+    found, exists = consult(record)
     if takes_over and found == UNKNOWN then found = nil end
     if not found then
       local lifetime = math.max(ttl, lease)
-      call('HSET', key, 'fingerprint', fingerprint, 'owner', owner,
+      call('HSET', record, 'fingerprint', fingerprint, 'owner', owner,
         'lease', int(now + lease), 'expires', int(now + lifetime))
-      call('HDEL', key, 'response')
-      call('PEXPIRE', key, int(lifetime))
+      if exists then call('HDEL', record, 'response') end
+      call('PEXPIRE', record, int(lifetime))
     end
   end
   return found or ADMITTED, remaining > 0 and remaining or 0, 0
 end
 
 -- Packing costs a fraction of what JSON does.
-local layout = '<' .. string.rep('i8', #entries * 3)
-local verdicts
-local packed = call('GET', KEYS[1])
--- Redis checks its memory and its role only at a script's first write, so write now. A call that
--- is sent again must write too, since WAIT covers only what its own connection has written.
-call('SET', KEYS[1], packed or '', 'PX', ARGV[1])
-if packed then
+local layout = '<' .. string.rep('i8', count * 3)
+local verdicts, packed
+-- Redis checks its memory and its role only at a script's first write, so write now.
+if not call('SET', KEYS[1], '', 'PX', ARGV[1], 'NX') then
+  packed = call('GET', KEYS[1])
   verdicts = {struct.unpack(layout, packed)}
 else
   verdicts = {}
-  for position = 1, #entries do
-    local ok, outcome, remaining, retry_after = pcall(admit, unpack(entries[position]))
+  for position = 1, count do
+    local last, base = position * 4, position * 3
+    local ok, outcome, remaining, retry_after =
+      pcall(admit, kinds[entries[last - 3]], entries[last - 2], entries[last - 1], entries[last])
     if not ok then outcome, remaining, retry_after = FAILED, 0, 0 end
-    local base = position * 3
     verdicts[base - 2] = outcome
     verdicts[base - 1] = remaining
     verdicts[base] = retry_after
@@ -151,14 +156,17 @@ else
     end
   end
   packed = struct.pack(layout, unpack(verdicts))
-  call('SET', KEYS[1], packed, 'PX', ARGV[1])
 end
+-- A call that is sent again must write too, since WAIT covers only what its own connection wrote.
+call('SET', KEYS[1], packed, 'PX', ARGV[1])
 
 local reply = {now, packed}
-for position = 1, #entries do
+for position = 1, count do
   local outcome = verdicts[position * 3 - 2]
   if outcome == RECORDED or outcome >= RUNNING then
-    local found = call('HMGET', KEYS[entries[position][5]], 'fingerprint', 'owner', 'response')
+    local has_replay, first_key = kinds[entries[position * 4 - 3]][5], entries[position * 4 - 2]
+    local record = KEYS[has_replay and first_key + 1 or first_key]
+    local found = call('HMGET', record, 'fingerprint', 'owner', 'response')
     reply[#reply + 1] = {found[1] or '', found[2] or '', outcome == RECORDED and found[3] or ''}
   end
 end

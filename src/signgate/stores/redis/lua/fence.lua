@@ -7,6 +7,7 @@
 --   cutoff         a single-use request signed up to this time may have been forgotten
 --   key:<id>       a later cutoff for one API key; `latest` is the greatest of these
 --   lost           the epoch whose loss has been reported, and `lost_at` when it began
+--   renewal        when the marker's own life is next to be extended
 --   blind          1 if this server cannot keep a proper witness
 -- KEYS[2], the witness, holds the epoch's number in a way that no copy of the data keeps. It goes
 -- to neither the replicas nor the append-only file, and it is held as text, whereas a snapshot
@@ -17,8 +18,6 @@
 local MARGIN = 500 -- As in fence.py.
 local NEWCOMER_ALLOWANCE = 5000
 local HOST_SKEW = 30000
-local DAY = 86400000
-local LIFETIME = 400 * DAY
 
 local marker, witness = KEYS[1], KEYS[2]
 local operations = {}
@@ -31,16 +30,10 @@ local function raise(field, moment)
   if moment > read_number(field) then call('HSET', marker, field, int(moment)) end
 end
 
-local function keep_alive()
-  if call('PTTL', marker) < LIFETIME - DAY then call('PEXPIRE', marker, int(LIFETIME)) end
-  if call('PTTL', witness) < LIFETIME - DAY then call('PEXPIRE', witness, int(LIFETIME)) end
-end
-
 local function plant_witness(epoch)
   local is_local = pcall(redis.set_repl, redis.REPL_NONE)
   call('DEL', witness)
   call('SETRANGE', witness, '0', epoch)
-  call('PEXPIRE', witness, int(LIFETIME))
   if is_local then redis.set_repl(redis.REPL_ALL) end
   local is_text = redis.pcall('OBJECT', 'ENCODING', witness) == 'raw'
   call('HSET', marker, 'blind', is_local and is_text and '0' or '1')
@@ -55,8 +48,9 @@ end
 function operations.watch(worker)
   require_primary(marker)
   if unbroken_epoch() ~= worker.epoch then return 0 end
-  keep_alive()
-  return worker.injected and worker.now or store_time()
+  local now = worker.injected and worker.now or store_time()
+  if now > read_number('renewal') then renew_marker(marker, witness, now) end
+  return now
 end
 
 -- A migration breaks the witness too. A worker that saw a living primary hand the slot over vouches
@@ -81,7 +75,7 @@ function operations.reconcile(worker)
     -- A worker that has only just started must not refuse what was signed a moment ago.
     if previous and worker.epoch == '' then cutoff = now - NEWCOMER_ALLOWANCE end
   end
-  keep_alive()
+  renew_marker(marker, witness, now)
   if worker.epoch ~= '' and worker.epoch ~= epoch and not came_whole(epoch, worker) then
     -- The loss came before this epoch began, unless the worker stayed on with a deposed primary.
     cutoff = math.max(read_number('since'), worker.heard_at) + MARGIN
@@ -98,6 +92,17 @@ function operations.reconcile(worker)
   if worker.epoch ~= '' then call('HSET', marker, 'lost', epoch) end
   raise('lost_at', read_number('since'))
   return {epoch, now, is_news and 1 or 0}
+end
+
+-- Wakes the workers that hold timestamps ahead of the clock. KEYS are the alarm and the name of the
+-- worker that has just reported a loss. Returns 0 if this worker would report, and that is another.
+function operations.alarm(worker)
+  local alarm, reporter = KEYS[1], KEYS[2]
+  call('XADD', alarm, 'MAXLEN', '1', '*', 'epoch', 'new')
+  call('PEXPIRE', alarm, int(worker.lifetime))
+  if not worker.reporter then return 1 end
+  call('SET', reporter, worker.reporter, 'PX', int(worker.lifetime), 'NX')
+  return call('GET', reporter) == worker.reporter and 1 or 0
 end
 
 function operations.describe()

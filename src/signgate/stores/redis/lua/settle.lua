@@ -9,15 +9,16 @@ local time = store_time()
 local function settle(key, entry, response)
   local action, owner, now, lease, ttl = unpack(entry)
   now = now or time
-  local record = call('HMGET', key, 'owner', 'lease', 'expires')
+  local record = call('HMGET', key, 'owner', 'response')
   if not record[1] then return 0 end
-  if call('HEXISTS', key, 'response') == 1 then
+  if record[2] then
     -- Perhaps sent twice. WAIT covers only what its own connection has written.
     if action == 'record' then call('HSET', key, 'owner', record[1]) end
     return 0
   end
   if action == 'release' then
-    if tonumber(record[2]) > now or tonumber(record[3]) <= now then return 0 end
+    local ends = call('HMGET', key, 'lease', 'expires')
+    if tonumber(ends[1]) > now or tonumber(ends[2]) <= now then return 0 end
     return call('DEL', key)
   end
   if record[1] ~= owner then return 0 end

@@ -3,8 +3,12 @@
 local call = redis.call
 
 -- No Lua number may reach a command: Redis 7.2.0 to 7.2.4 would write 100000000 as 1e+8.
+-- A batch has the same few numbers many times over, and formatting is slow.
+local texts = {}
 local function int(number)
-  return string.format('%d', number)
+  local text = texts[number] or string.format('%d', number)
+  texts[number] = text
+  return text
 end
 
 local function store_time()
@@ -26,3 +30,10 @@ local function is_witnessed(witness, epoch, blind)
   return call('GET', witness) == epoch and (blind == '1' or call('OBJECT', 'ENCODING', witness) == 'raw')
 end
 
+-- The marker and the witness expire once nobody uses the store, and never before.
+local function renew_marker(marker, witness, now)
+  local day = 86400000
+  call('HSET', marker, 'renewal', int(now + day))
+  call('PEXPIRE', marker, int(400 * day))
+  call('PEXPIRE', witness, int(400 * day))
+end

@@ -6,8 +6,8 @@
 if call('DEL', KEYS[1]) == 0 then return 0 end
 for _, entry in ipairs(cjson.decode(ARGV[2])) do
   local replay, window, record, owner = unpack(entry)
-  if replay > 0 then call('DEL', KEYS[replay]) end
-  if window > 0 then call('LREM', KEYS[window], '-1', ARGV[1]) end
-  if record > 0 and call('HGET', KEYS[record], 'owner') == owner then call('DEL', KEYS[record]) end
+  if replay then call('DEL', KEYS[replay]) end
+  if window then call('LREM', KEYS[window], '-1', ARGV[1]) end
+  if record and call('HGET', KEYS[record], 'owner') == owner then call('DEL', KEYS[record]) end
 end
 return 1
