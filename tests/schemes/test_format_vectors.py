@@ -43,12 +43,16 @@ def key_of(vector):
     return Key(vector["key_id"] or "endpoint", account_id="acc_1", **held)
 
 
-def load(vector, key=None, late=0):
-    scheme, now = scheme_of(vector["format"]), vector["now"] + late
-    api = Guarded(scheme, keys=[key or key_of(vector)], clock=lambda: now)
+def call_of(vector):
     target = vector["url"].removeprefix(f"https://{HOST}")
     body = base64.b64decode(vector["body_b64"])
-    return api, Call(vector["method"], target, body, dict(vector["headers"]))
+    return Call(vector["method"], target, body, dict(vector["headers"]))
+
+
+def guarded(vector, key):
+    api = Guarded(scheme_of(vector["format"]), keys=[key])
+    api.clock.advance(vector["now"] - api.clock())
+    return api
 
 
 def alterations(name, call):
@@ -86,13 +90,20 @@ def test_none_is_missing():
 
 
 @each_vector
-async def test_it_verifies_and_no_alteration_of_it_does(vector):
-    api, call = load(vector)
+async def test_it_verifies_until_it_is_stale_and_no_alteration_of_it_does(vector):
+    api, call = guarded(vector, key_of(vector)), call_of(vector)
     for altered in alterations(api.scheme.name, call):
         assert (await api.send(altered)).status == 401, altered
     assert not api.runs
     assert (await api.send(call)).status == 200
     assert api.runs[0].signature_verified
+
+    api.clock.advance(3700)
+    late = await api.send(call)
+    if wire_format(api.scheme).signs_timestamp:
+        assert (late.status, late.code) == (401, "stale_request")
+    else:
+        assert late.status == 200
 
 
 @each_vector
@@ -102,20 +113,12 @@ async def test_another_key_does_not_verify_it(vector):
     else:
         kind = "ecdsa-p256-sha256" if vector["format"] == "sendgrid" else "ed25519"
         other = Key(vector["key_id"] or "endpoint", public_key=private_key(kind).public.pem)
-    api, call = load(vector, other)
-    assert (await api.send(call)).status == 401
-
-
-@each_vector
-async def test_it_goes_stale_if_it_is_dated(vector):
-    api, call = load(vector, late=3700)
-    is_dated = wire_format(api.scheme).signs_timestamp
-    assert (await api.send(call)).status == (401 if is_dated else 200)
+    assert (await guarded(vector, other).send(call_of(vector))).status == 401
 
 
 @each_vector
 def test_explain_agrees(vector):
-    api, call = load(vector)
-    options = {"scheme": api.scheme, "key": key_of(vector)}
+    scheme, call = scheme_of(vector["format"]), call_of(vector)
+    options = {"scheme": scheme, "key": key_of(vector)}
     assert explain(call.raw(), **options).mistake is None
-    assert explain(next(alterations(api.scheme.name, call)).raw(), **options).mistake is not None
+    assert explain(next(alterations(scheme.name, call)).raw(), **options).mistake is not None

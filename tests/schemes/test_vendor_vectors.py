@@ -8,6 +8,7 @@ import pytest
 
 from signgate import Key
 from signgate.signer import Signer
+from tests.schemes.senders import Sender
 from tests.support.calls import Call, Guarded
 
 VECTORS = [
@@ -19,8 +20,8 @@ each_vector = pytest.mark.parametrize(
 )
 
 
-def load(vector, secret=None):
-    key = Key(vector["key_id"], secret or vector["secret"], "acc_1")
+def load(vector):
+    key = Key(vector["key_id"], vector["secret"], "acc_1")
     api = Guarded(vector["scheme"], keys=[key], clock=lambda: vector["now"])
     return api, Call(vector["method"], vector["target"], vector["body"].encode(), vector["headers"])
 
@@ -58,22 +59,16 @@ def test_none_is_missing():
 
 
 @each_vector
-async def test_verifies(vector):
-    api, call = load(vector)
-    assert (await api.send(call)).status == 200
-    assert api.runs[0].key_id == vector["key_id"]
-
-
-@each_vector
-async def test_fails_once_any_signed_part_changes(vector):
+async def test_it_verifies_but_not_once_any_signed_part_changes(vector):
     api, call = load(vector)
     for changed in tamperings(vector["scheme"], call):
         answer = await api.send(changed)
         assert answer.status == 401, changed
         assert re.search("signature|content_hash", answer.code.lower()), changed
-    other, _ = load(vector, secret="another secret")
-    assert (await other.send(call)).status == 401
-    assert api.runs == other.runs == []
+    assert api.runs == []
+    assert (await api.send(call)).status == 200
+    assert api.runs[0].key_id == vector["key_id"]
+    assert Sender(vector["scheme"], secret="another secret").identity(call) is None
 
 
 @pytest.mark.parametrize("vector", [one for one in VECTORS if one["scheme"] != "fwallet"])

@@ -97,42 +97,28 @@ async def test_each_signing_header_must_come_once_and_be_sane(scheme):
 
 
 @each_scheme
-@pytest.mark.parametrize(
-    "timestamp",
-    [
-        "nan",
-        "inf",
-        "1.79e9",
-        "-1",
-        "+1790000000",
-        "1_790_000_000",
-        "2026-09-21T14:13:20",
-        "2026-13-01T00:00:00Z",
-    ],
-)
-async def test_unreadable_timestamps(scheme, timestamp):
+async def test_unreadable_timestamps(scheme):
     api = Guarded(scheme)
     call = api.sign()
-    answer = await api.send(call.with_header(timestamp_header(call), timestamp))
-    assert answer.status == 401
-    assert "must be" in answer.message
+    numbers = ["nan", "inf", "1.79e9", "-1", "+1790000000", "1_790_000_000"]
+    for timestamp in (*numbers, "2026-09-21T14:13:20", "2026-13-01T00:00:00Z"):
+        answer = await api.send(call.with_header(timestamp_header(call), timestamp))
+        assert answer.status == 401, timestamp
+        assert "must be" in answer.message, timestamp
 
 
 @each_scheme
-@pytest.mark.parametrize(
-    ("change", "status"),
-    [
+async def test_limits(scheme):
+    api = Guarded(scheme)
+    for change, status in (
         ({"target": "/items?q=é"}, 400),
         ({"target": "/items?q=a\nb"}, 400),
         ({"target": "/items?q=" + "a" * 17000}, 414),
         ({"extra_lines": [("Idempotency-Key", "k" * 256)]}, 400),
         ({"extra_lines": [("Idempotency-Key", "é")]}, 400),
         ({"extra_lines": [("Idempotency-Key", "a"), ("Idempotency-Key", "b")]}, 401),
-    ],
-)
-async def test_limits(scheme, change, status):
-    api = Guarded(scheme)
-    assert (await api.send(api.sign().but(**change))).status == status
+    ):
+        assert (await api.send(api.sign().but(**change))).status == status, change
 
 
 @each_scheme
