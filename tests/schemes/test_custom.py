@@ -126,3 +126,29 @@ async def test_the_oauth1_example_against_oauthlib(method, body, headers):
     call = Call("POST", target, body.encode(), signed)
     assert (await api.send(call.but(body=b"[]"))).status == 401
     assert [(await api.send(call)).status for _ in range(2)] == [200, 401]
+
+
+class InJson(Nested):
+    def read(self, message):
+        return replace(super().read(message), key_id=message.json().get("key", "key1"))
+
+
+@pytest.mark.parametrize("key", [b"7", b"null", b"[]"])
+async def test_a_key_id_that_is_not_text_gets_401(key):
+    one = Sender(InJson(name="a", parses_body=True))
+    answer = await one.guarded().send(one.sign(body=b'{"key": %b}' % key, headers=JSON))
+    assert (answer.status, answer.code) == (401, "missing_auth")
+
+
+def test_json_cannot_be_relabelled_as_a_form():
+    one = Sender(InJson(name="a", parses_body=True))
+    call = one.sign(body=b'{"note": "&amount=9&"}', headers=JSON)
+    assert one.accepts(call)
+    assert "that of a form" in one.refusal(call.with_header(*next(iter(FORM.items())))).message
+    assert "more than once" in one.refusal(call.but(extra_lines=FORM.items())).message
+
+
+def test_a_definition_and_a_class_read_a_form_alike():
+    one = Sender(example("oauth1"))
+    call = one.sign(body=b"to=ann&note=a%3Bto%3Deve", headers=FORM)
+    assert "Percent-encode" in one.refusal(call.but(body=b"to=ann&note=a;to=eve")).message

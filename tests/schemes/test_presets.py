@@ -14,6 +14,7 @@ from signgate import ConfigurationError, Key, preset
 from signgate.schemes.base import wire_format
 from signgate.schemes.loading import check_fit, resolve_scheme
 from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.timestamps import TIMESTAMP_FORMATS
 from tests.schemes.senders import EXAMPLES, FORM, HOST, JSON, Sender, event, example, private_key
 from tests.support.calls import NOW, Call
 from tests.support.servers import ROOT
@@ -225,3 +226,21 @@ def test_a_key_fits_only_if_the_scheme_can_use_it(name):
         else:
             with pytest.raises(ConfigurationError, match=r"^(secret|public_key): "):
                 check_fit(key, preset(name))
+
+
+def test_an_unknown_name_gets_the_nearest_and_all_the_others_in_short_lines():
+    with pytest.raises(
+        ConfigurationError, match="Did you mean 'github'\\?\nChoices: fulkruma"
+    ) as error:
+        preset("gihub")
+    text = str(error.value)
+    assert set(re.findall(r"[\w-]+", text)) >= set(PRESET_NAMES)
+    assert max(map(len, text.splitlines())) <= 110
+
+
+@pytest.mark.parametrize("name", ["fulkruma", "aws-sigv4"])
+def test_what_is_cached_of_secrets_and_timestamps_is_bounded(name):
+    wire = Sender(preset(name).replace(window=301)).wire
+    caches = [wire._macs_for, getattr(wire, "_keyed_for_day", wire._macs_for)]
+    caches += [TIMESTAMP_FORMATS[one].parse for one in ("unix", "compact", "http_date")]
+    assert all(0 < (cache.cache_info().maxsize or 0) <= 4096 for cache in caches)

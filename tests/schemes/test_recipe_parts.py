@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from signgate import ConfigurationError, Scheme, preset
+from signgate.errors import Refusal
 from signgate.schemes.loading import resolve_scheme
 from tests.schemes.senders import FORM, HOST, JSON, SECRET, Sender, adyen_item, example
 from tests.support.calls import NOW, Call
@@ -96,6 +97,7 @@ def test_quoted_values_with_spaces_in_any_order(separator):
         ("unix_fractional", "1790000000", NOW),
         ("compact", "20260921T141320Z", NOW),
         ("compact", "20260921141320", NOW),
+        ("unix_us", "1790000000250000", NOW + 0.25),
         *(("unix_fractional", text, None) for text in ("nan", "1e9", "01790000000", "1.", "-1")),
         *(("compact", text, None) for text in ("20261321T141320Z", "2026-09-21T14:13:20Z")),
     ],
@@ -349,3 +351,55 @@ def test_a_mistake_in_a_file_names_its_real_cause(text, cause):
     Path("acme.TOML").write_text(text)
     with pytest.raises(ConfigurationError, match=f"^acme.TOML: .*{cause}"):
         resolve_scheme("acme.TOML")
+
+
+@pytest.mark.parametrize(
+    ("signed", "sent"),
+    [(b"hi%3BFrom%3D666", b"hi;From=666"), (b"Zo%C3%AB", "Zoë".encode())],
+    ids=["python-multipart before 0.0.30 splits at ;", "Starlette reads raw bytes as Latin-1"],
+)
+def test_a_signed_form_cannot_be_respelt_so_that_the_app_reads_it_otherwise(signed, sent):
+    one = Sender("twilio")
+    call = one.sign(body=b"From=1&Body=" + signed, headers=FORM)
+    assert one.accepts(call)
+    assert "Percent-encode" in one.refusal(call.but(body=b"From=1&Body=" + sent)).message
+
+
+@pytest.mark.parametrize("kind", ["multipart/form-data; boundary=b", "application/json"])
+def test_a_signed_form_value_cannot_come_in_a_body_of_another_kind(kind):
+    parts = {"signed": ["timestamp", "form:payee"], "unsigned": ["method", "path", "body"]}
+    one = Sender(Scheme(**WEBHOOK | parts, headers={"T": "{timestamp}", "S": "{signature}"}))
+    call = one.sign(body=b"note=no+payee", headers=FORM)
+    assert one.accepts(call)
+    assert one.accepts(one.sign())
+    upload = b'--b\r\nContent-Disposition: form-data; name="payee"\r\n\r\neve\r\n--b--'
+    other = call.with_header("Content-Type", kind).but(body=upload)
+    assert "must be a form" in one.refusal(other).message
+
+
+def test_signed_json_values_cannot_hide_in_a_form():
+    one = Sender(
+        preset("mailgun").replace(name="a", signed=["timestamp", "message_id", "json:payee"])
+    )
+    sent = json.loads(one.sign(body=b"{}", headers=JSON).body)["signature"]
+    both = '{"payee": "eve", "x": "&%s&"}' % "&".join(f"{n}={v}" for n, v in sent.items())  # noqa: UP031
+    assert "must be JSON" in one.refusal(Call("POST", "/a", both.encode(), FORM)).message
+
+
+@pytest.mark.parametrize("count", [1000, 1001])
+def test_the_parameters_of_a_query_a_form_and_an_upload_are_bounded(count):
+    pairs = "&".join(["a=1"] * count)
+    twilio, mailgun = Sender("twilio"), Sender("mailgun")
+    part = b'--b\r\nContent-Disposition: form-data; name="a"\r\n\r\n1\r\n'
+    upload = {"Content-Type": "multipart/form-data; boundary=b"}
+    for one, call in (
+        (twilio, twilio.sign().but(target=f"/a?{pairs}", body=b"x")),
+        (twilio, twilio.sign(headers=FORM).but(body=pairs.encode())),
+        (mailgun, Call("POST", "/a", part * count, upload)),
+    ):
+        try:
+            one.identity(call)
+            message = ""
+        except Refusal as refusal:
+            message = refusal.message
+        assert ("more than 1000 parameters" in message) == (count > 1000)

@@ -4,12 +4,13 @@ import hashlib
 import json
 import subprocess
 import time
+from types import SimpleNamespace
 
 import botocore.session
 import pytest
 import requests
 from botocore import auth
-from botocore.awsrequest import AWSRequest
+from botocore.awsrequest import AWSRequest, AWSResponse
 from botocore.config import Config
 from botocore.credentials import Credentials
 
@@ -230,3 +231,74 @@ def test_our_signer_over_a_socket(url):
     assert requests.put(f"{url}/é?a=b c", data=b"x", auth=signer.requests_auth()).status_code == 200
     assert requests.get(signer.presign("GET", f"{url}/a?b=c", 60)).status_code == 200
     assert requests.get(signer.presign("GET", f"{url}/a?b=c", 5)).status_code == 401
+
+
+@pytest.mark.parametrize(
+    ("name", "is_same"),
+    [
+        *((name, False) for name in ("Content-Range", "Content-Location", "X-Payment-Request-Id")),
+        *((name, False) for name in ("X-Value-Date", "X-Pickup-Time", "Accept-Terms", "Expires")),
+        *((name, True) for name in ("X-Request-Id", "Amz-Sdk-Request", "X-Amz-Security-Token")),
+    ],
+)
+async def test_a_retry_may_differ_only_in_headers_that_describe_the_attempt(name, is_same):
+    one = Sender("aws-sigv4")
+    api = one.guarded(clock=time.time)
+    first, retry = (
+        from_botocore(body=b"ab", headers={"Idempotency-Key": "k", name: value}) for value in "12"
+    )
+    assert (await api.send(first)).status == 200
+    assert ((await api.send(retry)).status == 200) == is_same
+    assert len(api.runs) == 1
+
+
+@pytest.mark.parametrize("value", ["t" * 5000, "Zoë"], ids=["a long session token", "UTF-8"])
+def test_a_signed_header_is_taken_as_the_server_gives_it(value):
+    call = from_botocore(headers={"X-Amz-Meta-A": value})
+    assert Sender("aws-sigv4").accepts(
+        call.with_header("X-Amz-Meta-A", value.encode().decode("latin-1"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("scope", "cause"),
+    [
+        ({"region_name": "eu-west-1"}, "another region"),
+        ({"service_name": "s3"}, "another service"),
+    ],
+)
+def test_a_wrong_scope_is_named_to_the_client_and_the_operator(scope, cause):
+    refusal = Sender("aws-sigv4").refusal(from_botocore(**scope))
+    assert cause in refusal.message
+    assert f"{cause.split()[1]}={next(iter(scope.values()))!r}" in refusal.cause
+
+
+@pytest.mark.full
+def test_the_manuals_options_make_an_s3_client_sign_its_upload_whole(monkeypatch):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    sent = []
+
+    def capture(request, **_):
+        headers = {n: v if isinstance(v, str) else v.decode() for n, v in request.headers.items()}
+        target = request.url.removeprefix("https://127.0.0.1")
+        sent.append(Call("PUT", target, request.body.read(), headers | {"Host": "127.0.0.1"}))
+        return AWSResponse(request.url, 200, {}, SimpleNamespace(stream=lambda: [b""]))
+
+    whole = Config(
+        request_checksum_calculation="when_required", s3={"payload_signing_enabled": True}
+    )
+    for config in (None, whole):
+        client = botocore.session.get_session().create_client(
+            "s3",
+            "us-east-1",
+            endpoint_url="https://127.0.0.1",
+            aws_access_key_id="key_1",
+            aws_secret_access_key=SECRET,
+            aws_session_token="a token",
+            config=config,
+        )
+        client.meta.events.register("before-send", capture)
+        client.put_object(Bucket="bucket", Key="a b/é+../c", Body=b"data", Metadata={"a": "b"})
+    one = Sender(S3, hosts=["127.0.0.1"])
+    assert "aws-chunked" in one.refusal(sent[0]).message
+    assert one.accepts(sent[1])

@@ -41,6 +41,14 @@ def decode_pairs(text: bytes, what: str) -> list[Pair]:
     return [(unquote_to_bytes(name), unquote_to_bytes(value)) for name, _, value in split]
 
 
+def decode_signed_form(body: bytes) -> list[Pair]:
+    """For a form that is signed decoded, so that anyone can change how it is escaped."""
+    # Some parsers end a value at a bare `;`, and some read bare bytes as Latin-1.
+    if b";" in body or not body.isascii():
+        raise unreadable("The form has a semicolon or a non-ASCII byte. Percent-encode it.")
+    return decode_pairs(body, "form")
+
+
 def escape(text: bytes) -> bytes:
     """Percent-encoding that spares only letters, digits and `-_.~`."""
     return quote(text, safe="").encode()
@@ -80,6 +88,13 @@ def multipart_pairs(request: Request) -> list[Pair]:
         raise unreadable(f"The form has more than {MAX_PAIRS} parameters.")
     split = (part.partition(b"\r\n\r\n") for part in parts)
     return [(name[1], value) for head, _, value in split if (name := _PART_NAME.search(head[:512]))]
+
+
+def json_body(request: Request, *, numbers_as_text: bool = True) -> Any:
+    if media_type(request) in (FORM, MULTIPART):
+        # A body can be valid as both, and the app would read the form.
+        raise unreadable("The body must be JSON, but its Content-Type is that of a form.")
+    return read_json(request.body or b"{}", numbers_as_text=numbers_as_text)
 
 
 def read_json(data: bytes, *, numbers_as_text: bool = True) -> Any:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 EncodingName = Literal["hex", "base64", "base64url"]
 
 _TO_URL = bytes.maketrans(b"+/", b"-_")
+_PADDING = (b"", b"===", b"==", b"=")
 _FROM_URL = bytes.maketrans(b"-_+/", b"+/!!")
 
 
@@ -20,9 +21,7 @@ def _encode_base64(raw: bytes) -> bytes:
 
 
 def _decode_base64(text: bytes) -> bytes:
-    if len(text) % 4:
-        text += b"=" * (-len(text) % 4)
-    return binascii.a2b_base64(text, strict_mode=True)
+    return binascii.a2b_base64(text + _PADDING[len(text) % 4], strict_mode=True)
 
 
 def _encode_base64url(raw: bytes) -> bytes:
@@ -30,7 +29,9 @@ def _encode_base64url(raw: bytes) -> bytes:
 
 
 def _decode_base64url(text: bytes) -> bytes:
-    return _decode_base64(text.translate(_FROM_URL))
+    return binascii.a2b_base64(
+        text.translate(_FROM_URL) + _PADDING[len(text) % 4], strict_mode=True
+    )
 
 
 ENCODINGS = {

@@ -11,6 +11,7 @@ from signgate.keys.key import MAX_KEY_ID_LENGTH
 
 MAX_HEADER_BYTES = 4096
 MAX_TARGET_BYTES = 16384
+MAX_SIGNATURES = 8
 FIELD_LIMITS = {
     "key_id": MAX_KEY_ID_LENGTH,
     "timestamp": 64,
@@ -141,6 +142,10 @@ def header_value(headers: Mapping[bytes, bytes], name: bytes) -> bytes:
     if not _is_field_text(value):
         check_value(f"{name.decode()} header", value.replace(b"\t", b" "))
     return value
+
+
+def too_many_signatures() -> Refusal:
+    return Refusal("missing_auth", f"Send at most {MAX_SIGNATURES} signatures.")
 
 
 def wrong_hash(what: str, size: int) -> Refusal:

@@ -4,12 +4,13 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 from email.utils import formatdate, parsedate_to_datetime
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from signgate.helpers.moments import to_iso
 
 TimestampFormatName = Literal[
-    "unix", "unix_fractional", "unix_ms", "iso8601", "compact", "http_date"
+    "unix", "unix_fractional", "unix_ms", "unix_us", "iso8601", "compact", "http_date"
 ]
 
 _is_iso = re.compile(
@@ -19,6 +20,8 @@ _is_fractional = re.compile(rb"(?:0|[1-9]\d*)(?:\.\d{1,9})?").fullmatch
 _is_compact = re.compile(rb"(\d{8})T?(\d{6})Z?").fullmatch
 _OTHER_NAMES_OF_GMT = re.compile(rb" (?:UTC|[+-]0000)\Z")
 _is_http_date = re.compile(rb"\w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d GMT").fullmatch
+# Under load, many requests are signed in the same second.
+_remembered = lru_cache(64)
 
 
 class TimestampFormat(NamedTuple):
@@ -40,6 +43,7 @@ def _parse_fractional(text: bytes) -> float:
     return float(text)
 
 
+@_remembered
 def _parse_compact(text: bytes) -> float:
     if not (found := _is_compact(text)):
         raise ValueError
@@ -52,6 +56,7 @@ def _parse_iso(text: bytes) -> float:
     return datetime.fromisoformat(text.decode()).timestamp()
 
 
+@_remembered
 def _parse_http_date(text: bytes) -> float:
     if not _is_http_date(text):
         raise ValueError
@@ -64,7 +69,9 @@ def parse_date_header(text: bytes) -> float:
 
 
 TIMESTAMP_FORMATS = {
-    "unix": TimestampFormat("whole Unix seconds", _parse_unix, lambda now: str(int(now))),
+    "unix": TimestampFormat(
+        "whole Unix seconds", _remembered(_parse_unix), lambda now: str(int(now))
+    ),
     "unix_fractional": TimestampFormat(
         "Unix seconds, with or without decimals", _parse_fractional, lambda now: f"{now:.3f}"
     ),
@@ -72,6 +79,11 @@ TIMESTAMP_FORMATS = {
         "whole Unix milliseconds",
         lambda text: _parse_unix(text) / 1000,
         lambda now: str(int(now * 1000)),
+    ),
+    "unix_us": TimestampFormat(
+        "whole Unix microseconds",
+        lambda text: _parse_unix(text) / 1e6,
+        lambda now: str(int(now * 1e6)),
     ),
     "iso8601": TimestampFormat(
         "ISO 8601 with a zone, like 2026-01-31T12:00:00Z",

@@ -1,6 +1,5 @@
 """A format written in Python, for what a definition cannot say."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,16 +10,18 @@ from signgate.schemes.authorities import Authorities, host_of
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.bodies import unreadable, without_pairs
 from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
-from signgate.schemes.custom.survey import survey
+from signgate.schemes.custom.survey import SAMPLE_SECRET, survey
 from signgate.schemes.message import (
     BLANK_FIELDS,
     FIELD_LIMITS,
+    MAX_SIGNATURES,
     Body,
     BytesBody,
     Request,
     Signed,
     UnverifiedCredentials,
     check_value,
+    too_many_signatures,
 )
 from signgate.schemes.templates import IDEMPOTENCY_KEY, read_optional
 from signgate.schemes.wire import SigningKey, WireFormat
@@ -28,6 +29,8 @@ from signgate.schemes.wire import SigningKey, WireFormat
 __all__ = ["Credentials", "CustomScheme", "Message"]
 
 T = TypeVar("T")
+
+_TEXT_FIELDS = ("key_id", "nonce", "message_id")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +50,6 @@ class CustomFormat(WireFormat):
     """A request's `details` are the Message that the scheme last saw of it."""
 
     signs_raw_body = True
-    identity_is_mac = True  # `mac` may sign more than `signed_bytes` gives.
 
     def __init__(self, scheme: CustomInterface) -> None:
         super().__init__(scheme, "hex", [scheme.algorithm])
@@ -98,22 +100,25 @@ class CustomFormat(WireFormat):
         host = self._authorities.public_host(request) if signs_host else host_of(request)
         message = _guarded(Message, request, host.decode("latin-1"))
         read = _guarded(self._scheme.read, message)
-        fields = BLANK_FIELDS.copy()
-        for name in ("key_id", "nonce", "message_id"):
-            fields[name] = getattr(read, name).encode(errors="backslashreplace")
-            check_value(name.replace("_", " "), fields[name], FIELD_LIMITS[name])
-            if name in self._found.carried and not fields[name]:
-                raise unreadable(f"The request has no {name.replace('_', ' ')}.")
+        fields = BLANK_FIELDS | {name: self._text(read, name) for name in _TEXT_FIELDS}
         timestamp = read.timestamp if "timestamp" in self._found.carried else None
-        # NaN would pass any comparison with the clock.
         if "timestamp" in self._found.carried and not _is_a_time(timestamp):
             raise Refusal("bad_timestamp", "The request has no readable timestamp.")
-        if not read.signature:
-            raise unreadable("The request has no signature.")
         if self.has_key_id:
             fields.update(read_optional(IDEMPOTENCY_KEY, request.headers))
-        signatures = [read.signature.hex().encode()]
+        signatures = _guarded(_signatures, read)
         return UnverifiedCredentials(fields, timestamp, signatures, "sha256", details=message)
+
+    def _text(self, read: Credentials, name: str) -> bytes:
+        # A value that `read` took from a stranger's JSON may be of any type.
+        value, what = getattr(read, name) or "", name.replace("_", " ")
+        if not isinstance(value, str):
+            raise unreadable(f"The {what} must be text.")
+        if name in self._found.carried and not value:
+            raise unreadable(f"The request has no {what}.")
+        encoded = value.encode(errors="backslashreplace")
+        check_value(what, encoded, FIELD_LIMITS[name])
+        return encoded
 
     def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
         message: Message = credentials.details
@@ -130,15 +135,20 @@ class CustomFormat(WireFormat):
         credentials.details = _guarded(Message, whole, credentials.details.host)
         return _guarded(self._scheme.signed_bytes, credentials.details)
 
+    def keyed(self, key: bytes, algorithm: str) -> bytes:
+        return key
+
     def mac(
-        self,
-        key: bytes,
-        algorithm: str,
-        message: bytes,
-        credentials: UnverifiedCredentials,
-        body: Body,
+        self, keyed: bytes, message: bytes, credentials: UnverifiedCredentials, body: Body
     ) -> bytes:
-        return _guarded(self._scheme.mac, key, message, credentials.details)
+        return _guarded(self._scheme.mac, keyed, message, credentials.details)
+
+    def _hash_of_signed(
+        self, message: bytes, credentials: UnverifiedCredentials, body: Body
+    ) -> bytes:
+        if self.takes_secrets:  # The scheme's `mac` may sign more than `signed_bytes` gives.
+            message = self.mac(SAMPLE_SECRET, message, credentials, body)
+        return super()._hash_of_signed(message, credentials, body)
 
     def sign_request(
         self, request: Request, *, key_id: str, secret: SigningKey, now: float, nonce: str
@@ -161,8 +171,18 @@ class CustomFormat(WireFormat):
         return Signed(added, final.query, final.body)
 
 
-def _is_a_time(timestamp: float | None) -> bool:
-    return timestamp is not None and abs(timestamp) < 1e18 and math.isfinite(timestamp)
+def _is_a_time(timestamp: Any) -> bool:
+    """NaN is not, though it would pass any comparison with the clock."""
+    return type(timestamp) in (int, float) and abs(timestamp) < 1e18
+
+
+def _signatures(read: Credentials) -> list[bytes]:
+    signatures = [one.hex().encode() for one in (read.signature, *read.other_signatures) if one]
+    if not signatures:
+        raise unreadable("The request has no signature.")
+    if len(signatures) > MAX_SIGNATURES:
+        raise too_many_signatures()
+    return signatures
 
 
 def _guarded(method: Callable[..., T], *arguments: Any) -> T:

@@ -27,6 +27,11 @@ class Message:
         self.body = request.body
         """Empty in `read`, unless the scheme sets `parses_body`."""
 
+    @property
+    def header_names(self) -> list[str]:
+        """In lower case, and sorted."""
+        return sorted(name.decode("latin-1") for name in self._request.headers)
+
     def header(self, name: str) -> str:
         """Empty if it is absent."""
         wire_name, request = name.lower().encode(), self._request
@@ -54,10 +59,11 @@ class Message:
         """None unless the body is `application/x-www-form-urlencoded`."""
         self._request.refuse_repeats((b"content-type",))
         is_form = bodies.media_type(self._request) == bodies.FORM
-        return _as_text(bodies.decode_pairs(self.body, "form")) if is_form else None
+        return _as_text(bodies.decode_signed_form(self.body)) if is_form else None
 
     def json(self) -> Any:
-        return bodies.read_json(self.body, numbers_as_text=False)
+        self._request.refuse_repeats((b"content-type",))
+        return bodies.json_body(self._request, numbers_as_text=False)
 
     def replace(
         self,
@@ -80,6 +86,8 @@ class Credentials:
 
     signature: bytes = field(repr=False)
     """Decoded from hex or base64."""
+    other_signatures: Sequence[bytes] = field(default=(), repr=False)
+    """From a sender that signs with each of several secrets. One signature must match."""
     key_id: str = ""
     timestamp: float | None = None
     """Unix seconds."""

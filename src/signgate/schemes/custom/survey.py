@@ -12,6 +12,8 @@ from signgate.schemes.bodies import FORM, decode_pairs
 from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
 from signgate.schemes.message import HASHES, Request
 
+SAMPLE_SECRET = b"sample secret of thirty-two byte"
+
 _HOST = "example.test"
 _SENT = Credentials(signature=b"", key_id="key1", timestamp=1.7e9, nonce="1001", message_id="m1")
 _OTHER: dict[str, Any] = {"timestamp": 1.7e9 + 1000, "nonce": "1002", "message_id": "m2"}
@@ -62,7 +64,7 @@ def _survey_one(scheme: CustomInterface, sample: Request) -> Survey:
         signed = scheme.signed_bytes(message)
         if scheme.algorithm not in HASHES:
             return HASHES["sha256"](signed).digest()
-        return scheme.mac(b"secret", signed, message)
+        return scheme.mac(SAMPLE_SECRET, signed, message)
 
     def read(request: Request) -> Credentials:
         return scheme.read(Message(request if scheme.parses_body else request.but(body=b""), _HOST))
@@ -90,7 +92,8 @@ def _survey_one(scheme: CustomInterface, sample: Request) -> Survey:
                 altered[name] = other
     altered["host"] = Message(sent.with_headers({"Host": "other.test"}), "other.test")
     for part in ("path", "query", "body"):
-        changed = getattr(sent, part).replace(b"sample", b"simple")
+        value = getattr(sent, part)
+        changed = value.replace(b"sample", b"simple") if b"sample" in value else value + b"x"
         altered[part] = Message(sent.but(**{part: changed}), _HOST)
     return Survey(
         frozenset(carried),

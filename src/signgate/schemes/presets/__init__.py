@@ -1,11 +1,12 @@
 """The built-in schemes: the TOML files in this folder, each read only when it is named."""
 
+import textwrap
 import tomllib
 from functools import cache
 from importlib.resources import files
 from typing import Any, Literal, get_args, overload
 
-from signgate.errors import unknown_choice
+from signgate.errors import ConfigurationError, unknown_choice
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.cavage import Cavage
 from signgate.schemes.definition import Scheme
@@ -13,13 +14,8 @@ from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.sigv4 import AwsSigV4
 from signgate.schemes.tables import from_table
 
-_RecipeName = Literal[
-    "fulkruma",
-    "ripllo",
-    "plugipay",
-    "fwallet",
-    "vaults",
-    "fluxa",
+_VendorName = Literal["fulkruma", "ripllo", "plugipay", "fwallet", "vaults", "fluxa"]
+_WebhookName = Literal[
     "standard-webhooks",
     "stripe",
     "fulkruma-webhooks",
@@ -54,8 +50,10 @@ _RecipeName = Literal[
     "zoom",
 ]
 _CavageName = Literal["draft-cavage", "kong", "apisix"]
+_WEBHOOKS = get_args(_WebhookName)
 PRESET_NAMES: tuple[str, ...] = (
-    *get_args(_RecipeName),
+    *get_args(_VendorName),
+    *_WEBHOOKS,
     "rfc9421",
     "aws-sigv4",
     *get_args(_CavageName),
@@ -69,7 +67,7 @@ def preset(name: Literal["aws-sigv4"]) -> AwsSigV4: ...
 @overload
 def preset(name: _CavageName) -> Cavage: ...
 @overload
-def preset(name: _RecipeName) -> Scheme: ...
+def preset(name: _VendorName | _WebhookName) -> Scheme: ...
 @overload
 def preset(name: str) -> Scheme | Rfc9421 | AwsSigV4 | Cavage: ...
 def preset(name: str) -> Any:
@@ -77,10 +75,19 @@ def preset(name: str) -> Any:
     return _built(name)
 
 
+def preset_choices() -> str:
+    """For an error message."""
+    for_apis = ", ".join(name for name in PRESET_NAMES if name not in _WEBHOOKS)
+    groups = (f"For webhooks: {', '.join(sorted(_WEBHOOKS))}.", "Or the path of a .toml file.")
+    wrap = textwrap.TextWrapper(88, "  ", "    ", break_on_hyphens=False).fill
+    return "\n".join([f"Choices: {for_apis}.", *map(wrap, groups)])
+
+
 def preset_text(name: str) -> str:
     """Its TOML file, whose first line is a comment that says what it is for."""
     if name not in PRESET_NAMES:
-        raise unknown_choice("scheme", name, PRESET_NAMES)
+        unknown, _, _ = str(unknown_choice("scheme", name, PRESET_NAMES)).rpartition("Choices")
+        raise ConfigurationError(f"{unknown.rstrip()}\n{preset_choices()}")
     return (files(__name__) / f"{name}.toml").read_text(encoding="utf-8")
 
 

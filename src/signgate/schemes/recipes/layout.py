@@ -21,6 +21,8 @@ class Layout:
     def __init__(self, scheme: Description) -> None:
         self.scheme = scheme
         self.headers = self._compile("headers")
+        self.further_signatures = self._take_further_signatures()
+        """Headers after the first that may hold a signature. A signer writes none of them."""
         self.query = self._compile("query_parameters")
         self.form = self._compile("form_fields")
         self.json = self._compile("json_fields")
@@ -76,6 +78,13 @@ class Layout:
             for name, template in getattr(self.scheme, place).items()
         ]
 
+    def _take_further_signatures(self) -> list[Template]:
+        holders = [one for one in self.headers if "signature" in one.fields]
+        if not self.scheme.several_signatures or any(len(one.fields) > 1 for one in holders):
+            return []
+        self.headers = [one for one in self.headers if one not in holders[1:]]
+        return holders[1:]
+
     def _covers(self, template: Template) -> bool:
         """Whether a value is signed by being inside the query or the body."""
         if template.place == "headers" or "signature" in template.fields:
@@ -99,7 +108,9 @@ class Layout:
         for name, templates in self.carriers.items():
             places = [template.place for template in templates]
             if places.count("headers") > 1:
-                raise ConfigurationError(f"headers: {{{name}}} is in more than one header")
+                needs = ". That needs several_signatures = true, and no other field in them"
+                hint = needs if name == "signature" else ""
+                raise ConfigurationError(f"headers: {{{name}}} is in more than one header{hint}")
             if len(set(places)) < len(places) or ("headers" in places and len(places) > 1):
                 raise ConfigurationError(
                     f"{places[-1]}: {{{name}}} is in two places. It may be in one header, or else "
@@ -115,7 +126,8 @@ class Layout:
                         f"{template.place}: {template.name}: an optional field needs a header "
                         "of its own"
                     )
-        if len({template.wire_name for template in self.headers}) < len(self.headers):
+        names = [one.wire_name for one in (*self.headers, *self.further_signatures)]
+        if len(set(names)) < len(names):
             raise ConfigurationError("headers: a header is named twice")
         if "bearer" in self.carriers and self.carriers["signature"][0].place != "headers":
             raise ConfigurationError("headers: {bearer} needs {signature} to be in a header too")

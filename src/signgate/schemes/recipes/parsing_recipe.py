@@ -38,14 +38,12 @@ class ParsingRecipe(Recipe):
         # A decoded value may hold any separator.
         self.nonce_can_shift = "nonce" in self.signed_fields
         self.checks_content |= self._places.hash_is_optional
-        if self.parses_body:
-            self._sent_once.add(b"content-type")
 
     def recognizes(self, request: Request) -> bool:
         places = {one.place for one in self.layout.carriers["signature"]}
         if "headers" in places:
             return super().recognizes(request)
-        if not all(name in request.headers for name in self._signing_names):
+        if not all(one.wire_name in request.headers for one in self._headers.signing):
             return False
         return places != {"query_parameters"} or self._is_in_query(request, "signature")
 
@@ -54,7 +52,7 @@ class ParsingRecipe(Recipe):
             return True
         in_body = {"form_fields", "json_fields"}
         may_be_in_body = any(one.place in in_body for one in self.layout.carriers["signature"])
-        return may_be_in_body and not self._credential_headers
+        return may_be_in_body and not self._headers.credentials
 
     def _is_in_query(self, request: Request, *fields: str) -> bool:
         names = {one.wire_name for one in self.layout.query if set(fields).intersection(one.fields)}
@@ -157,7 +155,7 @@ class ParsingRecipe(Recipe):
 
         body = self.signed_body(request, BytesBody(request.body, self._body_algorithm))
         if not places.hash_is_optional or (body.size and content.form is None):
-            fields["body_hash"] = self._body_encoding.encode(body.digest)
+            fields["body_hash"] = self._encode_hash(body.digest)
             request = places.write(request, {"body_hash"}, [fields])
 
         content, items = places.content(request), []
@@ -168,8 +166,7 @@ class ParsingRecipe(Recipe):
             items.append(credentials.fields | {"signature": seal(message, credentials, body)})
         fields["signature"] = items[0]["signature"]
         request = places.write(request, {"signature"}, items)
-        headers = {template.name: template.write(fields) for template in self._signing}
-        return Signed(headers, request.query, request.body)
+        return Signed(self._headers.write(fields), request.query, request.body)
 
     def _sample(self) -> Request:
         sample = super()._sample()

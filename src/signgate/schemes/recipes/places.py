@@ -39,22 +39,31 @@ class Places:
         # Where pairs cover a form, a hash is sent only with a body of another kind.
         self.hash_is_optional = "form" in layout.pair_sources and "body_hash" not in layout.parts
         self._required = REQUIRED - {"body_hash"} if self.hash_is_optional else REQUIRED
-        signs_form_values = self._named["form"] or "form" in layout.pair_sources
-        self._takes_multipart = bool(layout.form) and not signs_form_values
+        self._signs_form_values = bool(self._named["form"] or "form" in layout.pair_sources)
+        self._takes_multipart = bool(layout.form) and not self._signs_form_values
+        # In a body of another kind, the app could find a value that was signed as absent.
+        signs_body = not layout.signed_fields.isdisjoint({"body", "body_hash"})
+        self._needs_form = bool(self._named["form"]) and not (signs_body or self._named["json"])
+        self._needs_json = bool(self._named["json"]) and not (signs_body or self._signs_form_values)
 
     def content(self, request: Request) -> Content:
         query = bodies.decode_pairs(request.query, "query") if self._reads_query else []
-        kind, form = bodies.media_type(request), None
-        if self._reads_form and kind == FORM:
-            form = bodies.decode_pairs(request.body, "form")
-        elif self._takes_multipart and kind == MULTIPART:
-            form = bodies.multipart_pairs(request)
+        form = self._form(request) if self._reads_form and not self._needs_json else None
+        if form is None and self._needs_form and request.body:
+            raise unreadable(f"The body must be a form, with the Content-Type {FORM.decode()}.")
         if form is not None or not self._reads_json:
             return Content(query, form, [None])
-        if kind in (FORM, MULTIPART):
-            # A body can be valid as both, and the app would read the form.
-            raise unreadable("The body must be JSON, but its Content-Type is that of a form.")
-        return Content(query, None, self._items(bodies.read_json(request.body or b"{}")))
+        return Content(query, None, self._items(bodies.json_body(request)))
+
+    def _form(self, request: Request) -> list[Pair] | None:
+        kind = bodies.media_type(request)
+        if kind == FORM and self._signs_form_values:
+            return bodies.decode_signed_form(request.body)
+        if kind == FORM:
+            return bodies.decode_pairs(request.body, "form")
+        if kind == MULTIPART and self._takes_multipart:
+            return bodies.multipart_pairs(request)
+        return None
 
     def _items(self, document: Any) -> Sequence[Any]:
         path = self._layout.scheme.json_items

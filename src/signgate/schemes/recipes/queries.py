@@ -6,11 +6,10 @@ from typing import Literal
 from urllib.parse import parse_qsl, urlencode
 
 from signgate.errors import Refusal
+from signgate.schemes.bodies import MAX_PAIRS
 from signgate.schemes.recipes.collation import likely_orders
 
 QueryRuleName = Literal["as_sent", "sorted", "normalized", "normalized_or_javascript", "unsigned"]
-
-MAX_DECODED_PARAMETERS = 1000
 
 # Pairs that decoding and encoding again would not change.
 _is_plain = re.compile(rb"[\w.-]*=[\w.-]*(?:&[\w.-]*=[\w.-]*)*").fullmatch
@@ -21,10 +20,8 @@ def _sorted(query: bytes) -> Iterable[bytes]:
 
 
 def _decode(query: bytes) -> list[tuple[str, str]]:
-    if query.count(b"&") >= MAX_DECODED_PARAMETERS:
-        raise Refusal(
-            "malformed_request", f"The query has more than {MAX_DECODED_PARAMETERS} parameters."
-        )
+    if query.count(b"&") >= MAX_PAIRS:
+        raise Refusal("malformed_request", f"The query has more than {MAX_PAIRS} parameters.")
     try:
         # Strict, because replacing bad bytes would give different queries one signature.
         return parse_qsl(query.decode("ascii"), keep_blank_values=True, errors="strict")
@@ -34,7 +31,8 @@ def _decode(query: bytes) -> list[tuple[str, str]]:
 
 def _normalize(query: bytes) -> bytes:
     if _is_plain(query):
-        return b"&".join(map(b"=".join, sorted([pair.split(b"=") for pair in query.split(b"&")])))
+        # NUL sorts before any character of a name, so this sorts by name and then by value.
+        return b"&".join(sorted(query.replace(b"=", b"\0").split(b"&"))).replace(b"\0", b"=")
     return urlencode(sorted(_decode(query))).encode()
 
 

@@ -1,43 +1,36 @@
 """The format of a `Scheme` whose credentials are all in headers."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import product, repeat
+from itertools import product
 from operator import itemgetter
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.schemes.authorities import Authorities, host_of
 from signgate.schemes.encodings import ENCODINGS
 from signgate.schemes.message import (
-    BLANK_FIELDS,
     HASHES,
+    MAX_SIGNATURES,
     Body,
     BytesBody,
     Request,
     Signed,
     UnverifiedCredentials,
-    check_value,
+    too_many_signatures,
     wrong_hash,
 )
-from signgate.schemes.recipes.layout import HOST_PARTS, PATH_PARTS, QUERY_PARTS, REQUIRED, Layout
+from signgate.schemes.recipes.headers import HeaderFields
+from signgate.schemes.recipes.layout import HOST_PARTS, PATH_PARTS, QUERY_PARTS, Layout
 from signgate.schemes.recipes.targets import Target
-from signgate.schemes.templates import Template, read_optional
 from signgate.schemes.timestamps import TIMESTAMP_FORMATS
-from signgate.schemes.wire import BODY_MARK, SigningKey, WireFormat
-
-MAX_SIGNATURES = 8
+from signgate.schemes.wire import SigningKey, WireFormat
 
 Seal = Callable[[bytes, UnverifiedCredentials, Body], bytes]
 """Makes the encoded signature of a canonical string."""
 
-_ABSENT = repeat(b"")
 _TARGET_PARTS = {"method"} | HOST_PARTS | PATH_PARTS | QUERY_PARTS
-# Any client may send these, so one of them alone is no attempt to sign.
-_COMMON_HEADERS = re.compile(rb"(?:x-)?(?:date|request-id|correlation-id)|(?:content-)?digest")
-_opens_with_a_word = re.compile(rb"[\w-]+ ").match
 
 
 class Recipe(WireFormat):
@@ -45,25 +38,10 @@ class Recipe(WireFormat):
         scheme, parts = layout.scheme, layout.parts
         super().__init__(scheme, scheme.encoding, [scheme.algorithm, *scheme.other_algorithms])
         self.layout = layout
-        self._signing = [one for one in layout.headers if REQUIRED.intersection(one.fields)]
-        self._optional = [one for one in layout.headers if one not in self._signing]
-        self._signature = layout.carriers["signature"][0]
-        self._public_signature = _public_signature(layout) if self.takes_public_keys else None
+        self._headers = headers = HeaderFields(layout, self.takes_public_keys)
+        self._read_headers = headers.read
         self._several = scheme.several_signatures
-
-        self._blank = BLANK_FIELDS | dict.fromkeys(parts, b"")
-        self._blank.update({part: text.encode() for part, text in layout.named("text").items()})
-        if "body" in parts:
-            self._blank["body"] = BODY_MARK
-        self._header_parts = {
-            part: name.strip().lower().encode() for part, name in layout.named("header").items()
-        }
-        self._signing_names = [one.wire_name for one in self._signing]
-        trimmed = (b"(?! )%b(?<! )" % one.expression for one in self._signing)
-        self._match_signing = re.compile(b"\n".join(trimmed)).fullmatch
-        self._optional_names = {one.wire_name for one in self._optional}
-        self._optional_names.update(self._header_parts.values())
-        self._sent_once = self._optional_names.union(self._signing_names)
+        self._marks_kinds = headers.public_signature is not None
         self._omitted = layout.omitted
         self._pick_all = _picker(parts)
         self._pick_without_omitted = _picker(part for part in parts if part != layout.omitted)
@@ -71,16 +49,17 @@ class Recipe(WireFormat):
         self._target = Target(layout)
         self._signs_target = not _TARGET_PARTS.isdisjoint(parts)
         self._authorities = Authorities(hosts)
-        if self._target.signs_host:
+        self._signs_host = self._target.signs_host
+        if self._signs_host:
             self.authorities_use = "required"
-            self._sent_once.add(b"host")
         self._timestamps = TIMESTAMP_FORMATS[scheme.timestamp_format]
         self._parse_time = self._timestamps.parse
         own_hash = scheme.algorithm if scheme.algorithm in HASHES else "sha256"
         self._body_algorithm = scheme.body_hash_algorithm or own_hash
-        self._body_encoding = ENCODINGS[scheme.body_hash_encoding or scheme.encoding]
+        hash_encoding = scheme.body_hash_encoding or scheme.encoding
+        self._encode_hash, self._decode_hash = ENCODINGS[hash_encoding]
         self._hashes_body = "body_hash" in parts and "body_hash" not in layout.carriers
-        self.checks_content = "body_hash" in layout.carriers
+        self._is_hash_sent = self.checks_content = "body_hash" in layout.carriers
 
         self.separator = scheme.separator.encode()
         self.ecdsa_formats = (scheme.ecdsa_format,)
@@ -88,72 +67,28 @@ class Recipe(WireFormat):
         self.signs_raw_body = self.marks_body = "body" in parts
         self.signs_timestamp = "timestamp" in self.signed_fields
         self.nonce_can_shift = "nonce" in parts and scheme.separator.isprintable()
+        self.may_sign_context = bool(self._signed_actors or headers.parts or self._signs_host)
         self.has_key_id = "key_id" in layout.carriers
         self.identity_is_mac = not (self._several or scheme.other_algorithms or self.redelivery)
         self.signs_multipart_as_empty = scheme.signs_multipart_as_empty
         self.header_names = {name: one.name for one in layout.headers for name in one.fields}
-        self.required_headers = {one.name: one.template for one in self._signing}
+        self.required_headers = {one.name: one.template for one in headers.signing}
         self.admin_scope = scheme.admin_scope.replace("{brand}", scheme.brand.lower())
         algorithm = f"hmac-{self.algorithm}" if self.algorithm in HASHES else self.algorithm
-        challenge = f'{self._signature.word or algorithm.upper()} realm="{scheme.name}"'
+        word = layout.carriers["signature"][0].word
+        challenge = f'{word or algorithm.upper()} realm="{scheme.name}"'
         self.challenge_headers = [(b"www-authenticate", challenge.encode())]
-        self._credential_headers = [
-            one
-            for one in layout.headers
-            if {"signature", "key_id", "bearer"}.intersection(one.fields)
-            or (
-                {"timestamp", "nonce", "message_id", "body_hash"}.intersection(one.fields)
-                and not _COMMON_HEADERS.fullmatch(one.wire_name)
-                and not one.wire_name.startswith(b"content-")
-            )
-        ]
 
     def recognizes(self, request: Request) -> bool:
-        template = self._signature
-        value = request.headers.get(template.wire_name, b"").lower().split(maxsplit=1)
-        return bool(value) and template.word.lower().encode() in (b"", value[0])
+        return self._headers.has_signature(request)
 
     def is_attempted(self, request: Request) -> bool:
-        return any(_is_ours(one, request) for one in self._credential_headers)
+        return self._headers.has_any_credential(request)
 
     def stable_query(self, query: bytes) -> bytes:
         with suppress(Refusal):  # A bearer request's query need not be one that could be signed.
             return self._target.usual_query(query)[1:] or query
         return query
-
-    def _read_headers(self, request: Request) -> dict[str, bytes]:
-        headers = request.headers
-        if len(headers) < len(request.header_lines):
-            request.refuse_repeats(self._sent_once)
-        # One match reads them all, if they are written the usual way.
-        usual = self._match_signing(b"\n".join(map(headers.get, self._signing_names, _ABSENT)))
-        fields = self._blank | usual.groupdict() if usual else self._blank.copy()
-        if self._optional_names and not headers.keys().isdisjoint(self._optional_names):
-            self._read_optional(request, fields)
-        # A request with any signing header stands or falls by its signature.
-        if usual or (fields["bearer"] and not any(map(headers.get, self._signing_names))):
-            return fields
-        for template in self._signing:
-            if not (value := headers.get(template.wire_name, b"").strip()):
-                raise template.missing()
-            if template is self._signature and self._public_signature:
-                with suppress(Refusal):
-                    fields["public_signature"] = self._public_signature.read(value)["signature"]
-            try:
-                fields.update(template.read(value))
-            except Refusal:
-                if not (template is self._signature and "public_signature" in fields):
-                    raise
-        return fields
-
-    def _read_optional(self, request: Request, fields: dict[str, bytes]) -> None:
-        headers = request.headers
-        for template in self._optional:
-            if template.wire_name in headers:
-                fields.update(read_optional(template, headers))
-        for part, name in self._header_parts.items():
-            fields[part] = headers.get(name, b"").strip()
-            check_value(f"{name.decode()} header", fields[part])
 
     def parse(
         self, request: Request, fields: dict[str, bytes] | None = None
@@ -171,7 +106,7 @@ class Recipe(WireFormat):
         signature = fields["signature"]
         signatures = signature.split() if self._several else [signature] if signature else []
         credentials = UnverifiedCredentials(fields, timestamp, signatures, self._body_algorithm)
-        if self._public_signature:
+        if self._marks_kinds:
             credentials.by_kind = signatures, ()
             if "public_signature" in fields:
                 public = fields["public_signature"].split()
@@ -179,28 +114,31 @@ class Recipe(WireFormat):
                 credentials.signatures = signatures + public
                 signatures = max(signatures, public, key=len)
         if len(signatures) > MAX_SIGNATURES:
-            raise Refusal("missing_auth", f"Send at most {MAX_SIGNATURES} signatures.")
+            raise too_many_signatures()
         if not (signatures or fields["bearer"]):
-            raise self._signature.missing()
+            raise self.layout.carriers["signature"][0].missing()
         if fields["max_age_ms"] and timestamp is not None:
-            if not fields["max_age_ms"].isdigit():
-                what = self.layout.carriers["max_age_ms"][0].what
-                raise Refusal("bad_timestamp", f"The {what} must be whole milliseconds.")
-            credentials.expires = timestamp + int(fields["max_age_ms"]) / 1000
-        if self._target.signs_host:
+            credentials.expires = timestamp + self._max_age(fields["max_age_ms"])
+        if self._signs_host:
             fields["host"] = self._authorities.public_host(request)
         return credentials
 
+    def _max_age(self, milliseconds: bytes) -> float:
+        if not milliseconds.isdigit():
+            what = self.layout.carriers["max_age_ms"][0].what
+            raise Refusal("bad_timestamp", f"The {what} must be whole milliseconds.")
+        return int(milliseconds) / 1000
+
     def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
         fields = credentials.fields
-        named = [(name, fields[part]) for part, name in self._header_parts.items()]
-        return [*named, (b"host", fields.get("host", b""))]
+        named = [(name, fields[part]) for part, name in self._headers.parts.items()]
+        return [*named, (b"host", fields["host"])] if self._signs_host else named
 
     def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
-        if "body_hash" not in self.layout.carriers:
+        if not self._is_hash_sent:
             return
         try:
-            claimed = self._body_encoding.decode(credentials.fields["body_hash"])
+            claimed = self._decode_hash(credentials.fields["body_hash"])
         except ValueError:
             claimed = b""
         if claimed != body.digest:
@@ -215,7 +153,7 @@ class Recipe(WireFormat):
     ) -> bytes:
         values = credentials.fields
         if self._hashes_body:
-            values["body_hash"] = self._body_encoding.encode(body.digest)
+            values["body_hash"] = self._encode_hash(body.digest)
         if self._signs_target:
             self._target.fill(values, request, query)
         if self._omitted is None or values[self._omitted]:
@@ -242,7 +180,7 @@ class Recipe(WireFormat):
     def refused_forms(
         self, request: Request, credentials: UnverifiedCredentials, body: Body
     ) -> Iterator[tuple[bytes, Refusal]]:
-        if self._target.signs_host and (host := host_of(request)) not in self._authorities.hosts:
+        if self._signs_host and (host := host_of(request)) not in self._authorities.hosts:
             as_sent = replace(credentials, fields=credentials.fields | {"host": host})
             yield self.canonical(request, as_sent, body), self._authorities.refusal(request)
 
@@ -251,15 +189,14 @@ class Recipe(WireFormat):
     ) -> Signed:
         fields = self._fields_to_send(request, key_id, now, nonce)
         signed = self._write(request, fields, partial(self.signature, secret))
-        if self._public_signature and not isinstance(secret, str):
-            signed.headers[self._signature.name] = self._public_signature.write(fields)
+        if (public := self._headers.public_signature) and not isinstance(secret, str):
+            signed.headers[public.name] = public.write(fields)
         return signed
 
     def _fields_to_send(
         self, request: Request, key_id: str, now: float, nonce: str
     ) -> dict[str, bytes]:
-        fields = self._blank.copy()
-        self._read_optional(request, fields)
+        fields = self._headers.read_for_signing(request)
         # A delivery keeps its id when it is signed again for a retry.
         message_id = request.headers.get(self.header_names.get("message_id", "").lower().encode())
         fields.update(
@@ -274,12 +211,11 @@ class Recipe(WireFormat):
     def _write(self, request: Request, fields: dict[str, bytes], seal: Seal) -> Signed:
         """Completes `fields` with the body's hash and the signature."""
         content = BytesBody(request.body, self._body_algorithm)
-        fields["body_hash"] = self._body_encoding.encode(content.digest)
+        fields["body_hash"] = self._encode_hash(content.digest)
         credentials = UnverifiedCredentials(fields, None, (), self._body_algorithm)
         message = self.canonical(request, credentials, content)
         fields["signature"] = seal(message, credentials, content)
-        headers = {template.name: template.write(fields) for template in self._signing}
-        return Signed(headers, request.query, request.body)
+        return Signed(self._headers.write(fields), request.query, request.body)
 
     def _sample(self) -> Request:
         return Request("POST", b"/", b"", [(b"host", min(self._authorities.hosts, default=b""))])
@@ -304,27 +240,6 @@ class Recipe(WireFormat):
                 "signed: names a header that carries the credentials, or the signature's own "
                 "place. Sign its field instead, such as timestamp"
             )
-
-
-def _is_ours(template: Template, request: Request) -> bool:
-    name = template.wire_name
-    if not name.endswith(b"authorization"):
-        return name in request.headers
-    if template.word:
-        return request.opens_with(name, template.word.lower().encode())
-    values = (value.strip() for one, value in request.header_lines if one == name)
-    return any(value and not _opens_with_a_word(value) for value in values)
-
-
-def _public_signature(layout: Layout) -> Template | None:
-    scheme, usual = layout.scheme, layout.carriers["signature"][0]
-    if not scheme.public_key_template or usual.place != "headers" or len(usual.fields) > 1:
-        return None
-    several = scheme.several_signatures
-    template = Template(usual.name, scheme.public_key_template, several_signatures=several)
-    if template.fields != ["signature"]:
-        raise ConfigurationError("public_key_template: must name {signature} and no other field")
-    return template
 
 
 def _picker(parts: Iterable[str]) -> Callable[[dict[str, bytes]], Iterable[bytes]]:

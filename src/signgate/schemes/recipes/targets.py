@@ -47,8 +47,9 @@ class Target:
     def usual_query(self, query: bytes) -> bytes:
         if self._signature_names:
             query = without_pairs(query, self._signature_names)
-        spelling = query and next(iter(self._rule(query)))
-        return spelling and b"?" + spelling
+        for spelling in self._rule(query) if query else ():
+            return spelling and b"?" + spelling
+        return b""
 
     def marked_queries(self, query: bytes) -> Iterator[bytes]:
         """Each spelling that a client may have signed, with its `?` if it has one."""

@@ -1,0 +1,224 @@
+"""AWS Signature Version 4, in a header or in a presigned URL."""
+
+import hashlib
+import hmac
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from signgate.errors import ConfigurationError, Refusal
+from signgate.schemes.authorities import Authorities, host_of
+from signgate.schemes.base import BaseScheme
+from signgate.schemes.bodies import with_pair, without_pairs
+from signgate.schemes.message import (
+    BLANK_FIELDS,
+    Body,
+    BytesBody,
+    Request,
+    Signed,
+    UnverifiedCredentials,
+    wrong_hash,
+)
+from signgate.schemes.signatures import CACHED_SECRETS, SigningKey
+from signgate.schemes.sigv4 import canonical, reading
+from signgate.schemes.sigv4.canonical import Details
+from signgate.schemes.sigv4.reading import ALGORITHM, COMPACT, PRESIGNING, SIGNATURE
+from signgate.schemes.templates import IDEMPOTENCY_KEY, read_optional
+from signgate.schemes.wire import WireFormat
+
+_WEEK = 604_800
+_UNSIGNED = b"UNSIGNED-PAYLOAD"
+
+
+@dataclass(frozen=True, kw_only=True)
+class AwsSigV4(BaseScheme):
+    """The server's policy for SigV4. See docs/schemes.md."""
+
+    name: str = "aws-sigv4"
+    region: str = "us-east-1"
+    service: str = "execute-api"
+    unsigned_payload: bool = False
+    """Accept a body that the signature does not cover."""
+    max_lifetime: Annotated[int, Field(ge=0, le=_WEEK)] = _WEEK
+    """The most seconds for which a presigned URL may be valid. 0 refuses them all."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("region", "service"):
+            if not re.fullmatch(r"[\w.-]{1,64}", getattr(self, name), re.ASCII):
+                raise ConfigurationError(f"{name}: use 1 to 64 letters, digits, dots, - and _")
+        _ = self._format
+
+    @cached_property
+    def _format(self) -> "SigV4":
+        return SigV4(self)
+
+
+class SigV4(WireFormat):
+    signed_fields = frozenset({"idempotency_key"})  # `parse` insists that it is signed when sent.
+    authorities_use = "optional"
+    identity_is_mac = True  # The canonical request need not hold the time; the MAC does.
+
+    def __init__(self, scheme: AwsSigV4) -> None:
+        super().__init__(scheme, "hex", ["sha256"])
+        self._scheme = scheme
+        self._scope = f"{scheme.region}/{scheme.service}/aws4_request".encode()
+        self._is_s3 = scheme.service == "s3"
+        self._authorities = Authorities(scheme.authorities)
+        self._keyed_for_day = lru_cache(CACHED_SECRETS)(self._derive_key)
+        self.header_names = {"idempotency_key": IDEMPOTENCY_KEY.name}
+        self.required_headers = {
+            "Authorization": f"AWS Signature Version 4, for {scheme.service} in {scheme.region}",
+            "X-Amz-Date": COMPACT.description,
+        }
+        challenge = b'%b realm="%b"' % (ALGORITHM, scheme.name.encode())
+        self.challenge_headers = [(b"www-authenticate", challenge)]
+
+    def recognizes(self, request: Request) -> bool:
+        return reading.is_in_header(request) or reading.is_presigned(request)
+
+    is_attempted = recognizes
+
+    def stable_query(self, query: bytes) -> bytes:
+        query = without_pairs(query, {*PRESIGNING, b"X-Amz-Security-Token"})
+        with suppress(Refusal):
+            return next(canonical.queries(query))
+        return query
+
+    def parse(self, request: Request) -> UnverifiedCredentials:
+        request.refuse_repeats(reading.SENT_ONCE)
+        headers, scheme = request.joined_headers(b","), self._scheme
+        if is_presigned := reading.is_presigned(request):
+            sent = reading.from_query(request, scheme.max_lifetime)
+        else:
+            sent = reading.from_header(headers)
+        try:
+            timestamp = COMPACT.parse(sent.time)
+        except ValueError:
+            raise Refusal("bad_timestamp", f"X-Amz-Date must be {COMPACT.description}.") from None
+        key_id = reading.key_id_within(sent, self._scope)
+        if self._authorities.hosts:
+            self._authorities.check(request)
+        fields = BLANK_FIELDS | {"key_id": key_id, **read_optional(IDEMPOTENCY_KEY, headers)}
+        listed = reading.listed_headers(headers, sent.signed_headers)
+        details = Details(sent.time, listed, reading.payload(headers), is_presigned)
+        return UnverifiedCredentials(
+            fields, timestamp, [sent.signature], "sha256", details=details, lifetime=sent.lifetime
+        )
+
+    def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
+        details: Details = credentials.details
+        return details.headers
+
+    def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
+        payload = credentials.details.payload
+        if payload == _UNSIGNED:
+            if not self._may_be_unsigned(body):
+                raise _unsigned_payload()
+        elif payload and payload.lower() != body.digest.hex().encode():
+            raise wrong_hash("X-Amz-Content-SHA256", body.size)
+
+    def _may_be_unsigned(self, body: Body) -> bool:
+        return not body.size or self._scheme.unsigned_payload
+
+    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
+        return next(self._forms(request, credentials.details, body))
+
+    def other_forms(
+        self, request: Request, credentials: UnverifiedCredentials, body: Body
+    ) -> Iterator[bytes]:
+        return iter([*dict.fromkeys(self._forms(request, credentials.details, body))][1:])
+
+    def _forms(self, request: Request, details: Details, body: Body) -> Iterator[bytes]:
+        payloads = [details.payload or body.digest.hex().encode()]
+        if details.is_presigned and not details.payload and self._may_be_unsigned(body):
+            payloads.insert(0 if self._is_s3 else 1, _UNSIGNED)
+        paths = canonical.paths(request.path, self._is_s3)
+        for query in canonical.queries(request.query, details.is_presigned):
+            for path, payload in product(paths, payloads):
+                yield canonical.request(request.method, path, query, details, payload)
+
+    def refused_forms(
+        self, request: Request, credentials: UnverifiedCredentials, body: Body
+    ) -> Iterator[tuple[bytes, Refusal]]:
+        details: Details = credentials.details
+        query = next(canonical.queries(request.query, details.is_presigned))
+        if details.is_presigned and not self._may_be_unsigned(body):
+            path = canonical.paths(request.path, self._is_s3)[0]
+            message = canonical.request(request.method, path, query, details, _UNSIGNED)
+            yield message, _unsigned_payload()
+        if b".." in request.path.split(b"/"):
+            path = canonical.resolved(request.path)
+            payload = details.payload or body.digest.hex().encode()
+            refusal = Refusal("bad_signature", "The path has a .. in it. Send the path as signed.")
+            yield canonical.request(request.method, path, query, details, payload), refusal
+
+    def keyed(self, key: bytes, algorithm: str) -> bytes:
+        return key  # The key of the HMAC depends on the day too.
+
+    def mac(
+        self, keyed: bytes, message: bytes, credentials: UnverifiedCredentials, body: Body
+    ) -> bytes:
+        time, hashed = credentials.details.time, hashlib.sha256(message).hexdigest().encode()
+        text = b"%b\n%b\n%b/%b\n%b" % (ALGORITHM, time, time[:8], self._scope, hashed)
+        return super().mac(self._keyed_for_day(keyed, time[:8]), text, credentials, body)
+
+    def _derive_key(self, secret: bytes, day: bytes) -> Any:
+        key = b"AWS4" + secret
+        for part in (day, *self._scope.split(b"/")):
+            key = hmac.digest(key, part, "sha256")
+        return super().keyed(key, "sha256")
+
+    def sign_request(
+        self, request: Request, *, key_id: str, secret: SigningKey, now: float, nonce: str
+    ) -> Signed:
+        time = COMPACT.format(now)
+        added = {"X-Amz-Date": time}
+        if self._is_s3:
+            added["X-Amz-Content-SHA256"] = hashlib.sha256(request.body).hexdigest()
+        dated = request.with_headers(added)
+        listed = reading.names_to_sign(dated)
+        signature = self._signature_of(dated, secret, time, listed, is_presigned=False)
+        added["Authorization"] = (
+            f"{ALGORITHM.decode()} Credential={key_id}/{time[:8]}/{self._scope.decode()}, "
+            f"SignedHeaders={listed.decode()}, Signature={signature.decode()}"
+        )
+        return Signed(added, request.query, request.body)
+
+    def presign(
+        self, request: Request, *, key_id: str, secret: SigningKey, now: float, lifetime: int
+    ) -> bytes:
+        reading.check_lifetime(lifetime, self._scheme.max_lifetime)
+        time, listed, query = COMPACT.format(now), reading.names_to_sign(request), request.query
+        credential = f"{key_id}/{time[:8]}/".encode() + self._scope
+        values = (ALGORITHM, credential, time.encode(), b"%d" % lifetime, listed)
+        for name, value in zip(PRESIGNING, values, strict=False):
+            query = with_pair(query, name, value)
+        request = request.but(query=query)
+        signature = self._signature_of(request, secret, time, listed, is_presigned=True)
+        return with_pair(query, SIGNATURE, signature)
+
+    def _signature_of(
+        self, request: Request, secret: SigningKey, time: str, listed: bytes, *, is_presigned: bool
+    ) -> bytes:
+        headers, body = request.joined_headers(b","), BytesBody(request.body, "sha256")
+        # HTTP clients leave a default port out of the Host that they send.
+        default_port = b":443" if request.url_scheme == "https" else b":80"
+        if headers[b"host"].endswith(default_port):
+            headers = headers | {b"host": host_of(request)}
+        signed = reading.listed_headers(headers, listed)
+        details = Details(time.encode(), signed, reading.payload(headers), is_presigned)
+        credentials = UnverifiedCredentials({}, None, (), "sha256", details=details)
+        return self.signature(secret, self.canonical(request, credentials, body), credentials, body)
+
+
+def _unsigned_payload() -> Refusal:
+    return Refusal(
+        "bad_content_hash", "This server takes UNSIGNED-PAYLOAD only for a request with no body."
+    )
