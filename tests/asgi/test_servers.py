@@ -317,3 +317,12 @@ async def test_a_handler_outlives_its_client_on_gunicorn(tmp_path):
         await eventually(lambda: asyncio.sleep(0, server.runs()))
         writer.close()
         assert ((await eventually(settled, 30)).status, server.runs()) == (200, ["slow"])
+
+
+async def test_a_body_that_the_server_loses_to_an_upgrade_is_no_bad_signature(server):
+    call = signed("fluxa", "POST", "/upgrading", b"{}").with_header("Upgrade", "h2c")
+    reader, writer = await asyncio.open_connection("127.0.0.1", server.port)
+    writer.write(call.with_header("Connection", "Upgrade").raw())
+    answer = await reader.readuntil(b"}")
+    writer.close()
+    assert answer.startswith(b"HTTP/1.1 200") or b"Upgrade header" in answer

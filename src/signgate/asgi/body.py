@@ -69,6 +69,8 @@ class ReceivedBody:
             else:
                 self.data, self.size = data, size
             self.is_whole = True
+            if not self.size and b"upgrade" in request.headers and declared.lstrip(b"0"):
+                raise _lost_to_an_upgrade()
         self.digest = (self.spill.hash if self.spill else HASHES[algorithm](self.data)).digest()
 
     async def read_into_memory(self, request: Arrival, limits: Limits) -> bytes:
@@ -204,3 +206,12 @@ def _expects_none(request: Arrival) -> bool:
     if declared := request.headers.get(b"content-length"):
         return declared == b"0"
     return b"transfer-encoding" not in request.headers and request.is_http1
+
+
+def _lost_to_an_upgrade() -> Refusal:
+    """uvicorn with httptools drops the body of such a request, which would look like a forgery."""
+    return Refusal(
+        "malformed_request",
+        "The body did not reach the app, because the request has an Upgrade header. Send it with "
+        "none: in Java's HttpClient, set the version to HTTP_1_1.",
+    )

@@ -117,10 +117,13 @@ def _errors(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
     else:
         yield "A refused request gets an empty body, so only the status tells you why."
     yield "When you ask for help, quote the response's `X-Request-Id` header."
-    rows = sorted(reasons(scheme, settings), key=wording.status)
+    # A scheme may give two reasons one code, and the code is all that a client can act on.
+    rows: dict[tuple[str, str], list[str]] = {}
+    for one in sorted(reasons(scheme, settings), key=wording.status):
+        rows.setdefault((str(wording.status(one)), code(wording.code(one))), []).append(ADVICE[one])
     yield table(
         ("Status", "Code", "Cause, and what to do"),
-        ((str(wording.status(one)), code(wording.code(one)), ADVICE[one]) for one in rows),
+        ((*answer, ". Or: ".join(advice)) for answer, advice in rows.items()),
     )
 
 
@@ -158,7 +161,8 @@ def _retries(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
         )
         yield (
             f"The write then runs at most once. For {kept}, a retry gets the first response "
-            "again, even a 5xx, with the header `Idempotent-Replayed: true`."
+            "again, even a 5xx, with the header `Idempotent-Replayed: true`. A 401, a 403, a 429 "
+            "and the 503s in the table above are not kept, so retry those with the same value."
         )
     elif not wire.redelivery:
         yield "A write that got no answer may have taken effect. Check before you send it again."

@@ -9,7 +9,7 @@ ADVICE = {
     "malformed_request": "The path, the query or the idempotency key cannot be read. Correct it",
     "actor_required": "Your key must send the actor headers. Add them",
     "idempotency_key_required": "This route needs an idempotency key. Add one",
-    "missing_auth": "A credential is missing, repeated or malformed, or the host is not this "
+    "missing_auth": "A credential is missing, repeated or malformed, or a signed host is not this "
     "server's. The message says which",
     "bad_timestamp": "The timestamp cannot be read. Check its format",
     "stale_request": "The timestamp is too far from the server's time, which the message gives. "

@@ -48,7 +48,9 @@ def _inputs(scheme: BaseScheme, example: Example) -> Iterator[str]:
         yield f"Secret: {code(key.signing)}"
         yield f"The secret as key bytes, in hex: `{wire.key_bytes(key.signing).hex()}`"
     if example.credentials.timestamp is not None:
-        yield f"Time: {to_iso(example.now)}, which is {example.now} in Unix seconds"
+        written = example.credentials.fields["timestamp"].decode()
+        as_signed = f", and is signed as {code(written)}" if written else ""
+        yield f"Time: {to_iso(example.now)}, which is {example.now} in Unix seconds{as_signed}"
     if nonce := example.credentials.fields["nonce"]:
         yield f"Nonce: {code(nonce.decode())}"
     body = example.sample.body

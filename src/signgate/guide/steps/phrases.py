@@ -15,8 +15,8 @@ PATH = (
     "they are. An empty path is `/`"
 )
 HOST = (
-    "the host of the URL in lower case, with `:` and the port unless that is 80 or 443. This is "
-    "what HTTP clients send as `Host`"
+    "the host of the URL in lower case, with `:` and the port unless that is the usual one, 80 "
+    "for http or 443 for https. This is what HTTP clients send as `Host`"
 )
 NONCE = (
     "a random value that is new for every request and every retry, such as a UUID. It may have "
@@ -24,10 +24,14 @@ NONCE = (
 )
 BEFORE_SIGNING = (
     "First settle the method, the URL and the body, and then send exactly what you signed. "
-    "Percent-encode the URL beforehand, so that it has only visible ASCII characters. Turn the "
+    "Percent-encode the URL beforehand, as UTF-8, so that it has only visible ASCII characters: "
+    "`é` is `%C3%A9`. Any valid spelling will do, such as `@` or `%40`. Turn the "
     "body into bytes once, and use those same bytes both to sign and to send. A request with no "
     "body has a body of zero bytes. Text is UTF-8. Header names may be sent in any case, each "
-    "only once."
+    "only once.\n\n"
+    "On an `http://` URL, do not let your client ask for an upgrade to HTTP/2, or some servers "
+    "lose the body. Java's `HttpClient` asks unless you set "
+    "`.version(HttpClient.Version.HTTP_1_1)`."
 )
 
 _ECDSA_FORMATS = {
@@ -48,7 +52,7 @@ def optional_field(scheme: BaseScheme, field: str) -> str:
         f". Your key needs the scope {code(wire_format(scheme).admin_scope)}",
         "actor_type": "the kind of person or program that makes the request, such as `user`. "
         "Some keys must send it",
-        "actor_id": "which person or program makes the request. Some keys must send it",
+        "actor_id": "which person or program makes the request, in free text. Some keys must send it",
         "max_age_ms": "whole milliseconds after the timestamp at which the request expires",
     }
     return f"{meanings[field]}. Up to {FIELD_LIMITS[field]} printable ASCII characters"
@@ -84,7 +88,9 @@ def signature_step(scheme: BaseScheme) -> str:
             bullets(f"`{one}`: {_public_algorithm(one, wire.ecdsa_formats[0])}." for one in public),
         ]
     encoding = ENCODINGS[wire.encoding]
-    return paragraphs(*blocks, f"Write the raw bytes of the result in {encoding}.")
+    return paragraphs(
+        *blocks, f"Write the raw bytes of the result in {encoding}. This is the signature."
+    )
 
 
 def _public_algorithm(name: str, ecdsa_format: str) -> str:

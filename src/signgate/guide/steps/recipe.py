@@ -66,7 +66,8 @@ def recipe_steps(scheme: BaseScheme, layout: Layout) -> str:
         if layout.query or layout.form or any(one.fields != ["signature"] for one in layout.json)
         else "",
         f"Join these parts in this order, {between}. Add nothing before the first part or after "
-        "the last. A part that is absent or empty still has its place, as an empty string"
+        "the last. A part that is absent or empty still has its place, as an empty string, "
+        "so the whole may end in a separator"
         + (", unless it says otherwise." if layout.omitted else ".")
         if len(layout.parts) > 1
         else "It is this one part, with nothing before or after it.",
@@ -95,7 +96,8 @@ def _field(scheme: BaseScheme, layout: Layout, name: str) -> str:
                 f"31 January 2026, write `{form.format(_SOME_TIME)}`"
             )
             if definition.timestamp_format == "iso8601":
-                text += ". The fraction of a second is optional"
+                text += ". The fraction of a second is optional, "
+"and may have up to 9 digits"
             return f"{text}. Read the clock once, and use the same text everywhere"
         case "nonce":
             return phrases.NONCE
@@ -124,7 +126,7 @@ def _part(layout: Layout, part: str) -> str:
     if meaning := _named_part(kind, name) if name else _request_part(layout, part):
         text += f": {meaning}"
     elif part in layout.carriers and not is_required(layout.carriers[part][0]):
-        text += ", if you send it"
+        text += "" if part == layout.omitted else ", or the empty string if you do not send it"
     else:
         text += ", from step 1"
     if part == layout.omitted:

@@ -56,7 +56,7 @@ def rfc9421_steps(scheme: Rfc9421) -> str:
         "which is in lower case and includes its double quotes, and a value. Take these, in this "
         "order:",
         numbered(components),
-        "These headers are optional. One that you send must be among the components:",
+        "You may also send these headers. If you do, sign them as listed above:",
         bullets(
             f"{code(name)}: {phrases.optional_field(scheme, field)}."
             for field, name in wire.header_names.items()
@@ -73,8 +73,8 @@ def rfc9421_steps(scheme: Rfc9421) -> str:
                 + (
                     "It is required."
                     if scheme.require_nonce
-                    else "The server does not insist on one, but without it two like requests in "
-                    "one second have the same signature."
+                    else "Always send one, or two like requests in one second have the same "
+                    "signature."
                 ),
                 "`{algorithm}`: its name in step 5." if algorithm else "",
             ]
