@@ -52,7 +52,8 @@ def optional_field(scheme: BaseScheme, field: str) -> str:
         f". Your key needs the scope {code(wire_format(scheme).admin_scope)}",
         "actor_type": "the kind of person or program that makes the request, such as `user`. "
         "Some keys must send it",
-        "actor_id": "which person or program makes the request, in free text. Some keys must send it",
+        "actor_id": "which person or program makes the request, in free text. "
+        "Some keys must send it",
         "max_age_ms": "whole milliseconds after the timestamp at which the request expires",
     }
     return f"{meanings[field]}. Up to {FIELD_LIMITS[field]} printable ASCII characters"

@@ -96,8 +96,7 @@ def _field(scheme: BaseScheme, layout: Layout, name: str) -> str:
                 f"31 January 2026, write `{form.format(_SOME_TIME)}`"
             )
             if definition.timestamp_format == "iso8601":
-                text += ". The fraction of a second is optional, "
-"and may have up to 9 digits"
+                text += ". The fraction of a second is optional, and may have up to 9 digits"
             return f"{text}. Read the clock once, and use the same text everywhere"
         case "nonce":
             return phrases.NONCE
