@@ -152,3 +152,48 @@ def test_a_definition_and_a_class_read_a_form_alike():
     one = Sender(example("oauth1"))
     call = one.sign(body=b"to=ann&note=a%3Bto%3Deve", headers=FORM)
     assert "Percent-encode" in one.refusal(call.but(body=b"to=ann&note=a;to=eve")).message
+
+
+class Hook(CustomScheme):
+    """Its `mac` signs the topic, which `signed_bytes` does not give."""
+
+    def read(self, message):
+        return Credentials(signature=bytes.fromhex(message.header("Sign")))
+
+    def signed_bytes(self, message):
+        return message.body
+
+    def mac(self, secret, signed, message):
+        return super().mac(secret + message.header("Topic").encode(), signed, message)
+
+    def write(self, message, credentials):
+        return message.replace(headers={"Sign": credentials.signature.hex()})
+
+
+def test_a_delivery_is_known_by_all_that_is_signed_and_not_by_the_secret():
+    scheme = Hook(name="hook", unsigned=["timestamp", "method", "path", "query"])
+    old, new = Sender(scheme, secret="old"), Sender(scheme, secret="new")
+    paid = old.identity(old.sign(headers={"Topic": "paid"}))
+    assert paid == new.identity(new.sign(headers={"Topic": "paid"}))
+    assert paid != old.identity(old.sign(headers={"Topic": "refunded"}))
+
+
+async def test_moving_bytes_into_the_nonce_makes_no_new_request():
+    class RunTogether(Nested):
+        def read(self, message):
+            return replace(super().read(message), nonce=message.header("Nonce"))
+
+        def signed_bytes(self, message):
+            return (
+                super().signed_bytes(message)
+                + (message.header("Nonce") + message.header("Note")).encode()
+            )
+
+        def write(self, message, credentials):
+            return super().write(message, credentials).replace(headers={"Nonce": credentials.nonce})
+
+    one = Sender(RunTogether(name="a"))
+    api, call = one.guarded(), one.sign(headers={"Note": "xy"})
+    moved = call.with_header("Nonce", call.headers["Nonce"] + "x").with_header("Note", "y")
+    assert (await api.send(call)).status == 200
+    assert (await api.send(moved)).code == "replayed_request"
