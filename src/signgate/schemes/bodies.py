@@ -3,8 +3,9 @@
 import json
 import re
 from collections.abc import Container, Sequence
+from itertools import islice
 from typing import Any
-from urllib.parse import quote, unquote_to_bytes
+from urllib.parse import quote
 
 from signgate.errors import Refusal
 from signgate.schemes.message import Request
@@ -12,15 +13,16 @@ from signgate.schemes.message import Request
 MAX_PAIRS = 1000
 MAX_JSON_DEPTH = 32
 MAX_JSON_CONTAINERS = 20_000
+_MAX_STRAYS = 1000  # Each costs ten times what an escape does.
 
 FORM = b"application/x-www-form-urlencoded"
 MULTIPART = b"multipart/form-data"
 
 Pair = tuple[bytes, bytes]
 
-_JSON_STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
+_STRAY_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
-_NOT_BRACKETS = bytes(byte for byte in range(256) if byte not in b"[]{}")
+_NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'[]{}"')
 _BOUNDARY = re.compile(rb';\s*boundary="?([^";]{1,70})"?\s*(?=;|\Z)', re.IGNORECASE)
 _PART_NAME = re.compile(rb'(?im)^content-disposition:\s*form-data;\s*name="([^"]*)"')
 
@@ -37,8 +39,12 @@ def decode_pairs(text: bytes, what: str) -> list[Pair]:
     """As a framework decodes them, but left as bytes, so that no two values become one."""
     if text.count(b"&") >= MAX_PAIRS:
         raise unreadable(f"The {what} has more than {MAX_PAIRS} parameters.")
+    if text.count(b"%") > _MAX_STRAYS and any(
+        islice(_STRAY_PERCENT.finditer(text), _MAX_STRAYS, None)
+    ):
+        raise unreadable(f"The {what} has more than {_MAX_STRAYS} % signs that escape nothing.")
     split = (pair.partition(b"=") for pair in text.replace(b"+", b" ").split(b"&") if pair)
-    return [(unquote_to_bytes(name), unquote_to_bytes(value)) for name, _, value in split]
+    return [(unescape(name), unescape(value)) for name, _, value in split]
 
 
 def decode_signed_form(body: bytes) -> list[Pair]:
@@ -54,12 +60,20 @@ def escape(text: bytes) -> bytes:
     return quote(text, safe="").encode()
 
 
+def unescape(text: bytes) -> bytes:
+    """As `unquote_to_bytes`, whose loop in Python takes half a second over a hostile megabyte."""
+    if b"%" not in text:
+        return text
+    as_literal = _STRAY_PERCENT.sub(rb"%25", text).replace(b"\\", b"\\\\").replace(b"%", b"\\x")
+    return as_literal.decode("unicode_escape").encode("latin-1")
+
+
 def without_pairs(text: bytes, names: Container[bytes]) -> bytes:
     """The query or form as sent, less these parameters."""
     return b"&".join(
         pair
         for pair in text.split(b"&", MAX_PAIRS)
-        if unquote_to_bytes(pair.partition(b"=")[0].replace(b"+", b" ")) not in names
+        if unescape(pair.partition(b"=")[0].replace(b"+", b" ")) not in names
     )
 
 
@@ -109,7 +123,11 @@ def read_json(data: bytes, *, numbers_as_text: bool = True) -> Any:
 
 
 def _check_nesting(data: bytes) -> None:
-    brackets = _JSON_STRING.sub(b"", data).translate(_AS_SQUARE, _NOT_BRACKETS)
+    # With the escapes gone, what lies between one quote and the next is by turns text and not.
+    structure = (
+        data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_SQUARE, _NOT_STRUCTURE)
+    )
+    brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
     if len(brackets) > 2 * MAX_JSON_CONTAINERS:
         raise unreadable(f"The JSON body has more than {MAX_JSON_CONTAINERS} objects and lists.")
     for _ in range(MAX_JSON_DEPTH):

@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from urllib.parse import unquote_to_bytes
 
 from signgate.errors import Refusal
-from signgate.schemes.bodies import without_pairs
+from signgate.schemes.bodies import unescape, without_pairs
 from signgate.schemes.message import Request
 from signgate.schemes.recipes.layout import HOST_PARTS, Layout
 from signgate.schemes.recipes.queries import QUERY_RULES
@@ -27,7 +26,7 @@ class Target:
         if scheme.decode_target:
             chosen = "" if scheme.decode_target is True else scheme.decode_target
             codes = "|".join(f"{ord(one):02x}" for one in chosen) or "[0-9a-f]{2}"
-            self._escapes = re.compile(f"%(?:{codes})".encode(), re.IGNORECASE)
+            self._escapes = re.compile(f"(?:%(?:{codes}))+".encode(), re.IGNORECASE)
 
     def fill(self, values: dict[str, bytes], request: Request, query: bytes | None = None) -> None:
         """`query` is one of `marked_queries`, by default the usual one."""
@@ -71,7 +70,7 @@ class Target:
 
     @staticmethod
     def _decoded(escapes: re.Pattern[bytes], text: bytes) -> bytes:
-        decoded = escapes.sub(lambda found: unquote_to_bytes(found[0]), text)
+        decoded = escapes.sub(lambda found: unescape(found[0]), text)
         if BODY_MARK in decoded or b"\n" in decoded:
             # It could pass for the start of the next part.
             raise Refusal("malformed_request", "The path or query holds an escaped newline or NUL.")
