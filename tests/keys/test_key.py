@@ -4,6 +4,7 @@ import traceback
 from datetime import datetime
 
 import pytest
+from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, rsa, x25519
 from cryptography.hazmat.primitives.serialization import (
     Encoding,
@@ -56,11 +57,20 @@ def jwks(private):
     return public, public | {name: url64(value) for name, value in values.items()}
 
 
+def certificate_of(public):
+    name = x509.Name.from_rfc4514_string("CN=partner")
+    builder = x509.CertificateBuilder(
+        name, name, public, 1, datetime(2026, 1, 1), datetime(2027, 1, 1)
+    )
+    return builder.sign(private_key("ed25519")._key, None)
+
+
 def private_forms(private):
     pem = private.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
     der = private.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
     ssh = private.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption())
-    return [private, pem, der, base64.b64encode(der).decode(), ssh, jwks(private)[1]]
+    in_base64 = [base64.b64encode(one).decode() for one in (der, pem.encode())]
+    return [private, pem, der, *in_base64, ssh, jwks(private)[1]]
 
 
 @each_kind
@@ -80,6 +90,8 @@ def test_a_public_key_however_it_is_written(algorithm):
     forms += [pem.replace("\n", end) for end in ("\r\n", "\\n", " ")]
     forms += [der, der.hex(), base64.b64encode(der).decode(), jwk, json.dumps({"keys": [jwk]})]
     forms += [public.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH) + b" comment"]
+    forms += [base64.b64encode(pem.encode()).decode(), "0x" + der.hex()]
+    forms += [certificate_of(public).public_bytes(one) for one in (Encoding.PEM, Encoding.DER)]
     for form in forms:
         key = Key("k", public_key=form)
         assert (key.mode, key.secret) == ("public", "")

@@ -1,11 +1,10 @@
 """The quick readers of untrusted bodies agree with the standard library's."""
 
 import json
+from itertools import product
 from urllib.parse import unquote_to_bytes
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from signgate.errors import Refusal
 from signgate.schemes.bodies import MAX_JSON_DEPTH, decode_pairs, read_json, unescape
@@ -13,19 +12,19 @@ from signgate.schemes.bodies import MAX_JSON_DEPTH, decode_pairs, read_json, une
 PIECES = [b"%", b"%5c", b"%25", b"4", b"f", b"E", b"x", b"\\", b"u", b"N", b"\n", b"\xff", b"\0"]
 
 
-@given(st.lists(st.sampled_from(PIECES), max_size=12).map(b"".join))
-def test_unescape(text):
-    assert unescape(text) == unquote_to_bytes(text)
+def test_unescape():
+    for text in map(b"".join, product([b"", *PIECES], repeat=4)):
+        assert unescape(text) == unquote_to_bytes(text)
 
 
-@given(st.lists(st.text('"\\[]{}a', max_size=6), min_size=1, max_size=4))
-def test_no_text_hides_nesting_or_passes_for_it(texts):
-    document = texts
-    for _ in range(MAX_JSON_DEPTH - 1):
-        document = [*texts, document, *texts]
-    assert read_json(json.dumps(document).encode()) == document
-    with pytest.raises(Refusal, match="nested"):
-        read_json(json.dumps({texts[0]: document}).encode())
+def test_no_text_hides_nesting_or_passes_for_it():
+    for text in map("".join, product(["", *'"\\[}a'], repeat=3)):
+        document = [text]
+        for _ in range(MAX_JSON_DEPTH - 1):
+            document = [text, document, text]
+        assert read_json(json.dumps(document).encode()) == document
+        with pytest.raises(Refusal, match="nested"):
+            read_json(json.dumps({text: document}).encode())
 
 
 def test_percent_signs_that_escape_nothing_are_bounded():

@@ -102,11 +102,7 @@ def _public(text: str) -> tuple[Any, str | None]:
         return _public_from_jwk(jwk), _jwk_padding(jwk)
     if text.startswith(("ssh-", "ecdsa-sha2-")):
         return serialization.load_ssh_public_key(text.encode()), None
-    label, raw = _binary(text.removeprefix("whpk_"))
-    if label == "CERTIFICATE":
-        from cryptography import x509  # Slow to import, and seldom needed.
-
-        return x509.load_der_x509_certificate(raw).public_key(), None
+    raw = _binary(text.removeprefix("whpk_"))
     if len(raw) == 32:
         return ed25519.Ed25519PublicKey.from_public_bytes(raw), None
     if len(raw) in _POINT_CURVES and raw[0] == 4:
@@ -114,6 +110,10 @@ def _public(text: str) -> tuple[Any, str | None]:
         return ec.EllipticCurvePublicKey.from_encoded_point(curve, raw), None
     with suppress(*_UNREADABLE):
         return serialization.load_der_public_key(raw), _der_padding(raw)
+    with suppress(*_UNREADABLE):
+        from cryptography import x509  # Slow to import, and seldom needed.
+
+        return x509.load_der_x509_certificate(raw).public_key(), None
     serialization.load_der_private_key(raw, None)
     raise UnusableKey(_IS_PRIVATE)
 
@@ -127,22 +127,23 @@ def _private(text: str) -> tuple[Any, str | None]:
         raise UnusableKey("is encrypted. Load it with `cryptography`, and pass the key object")
     if "OPENSSH PRIVATE KEY" in text:
         return serialization.load_ssh_private_key(text.encode(), None), None
-    _, raw = _binary(text.removeprefix("whsk_"))
+    raw = _binary(text.removeprefix("whsk_"))
     if len(raw) in (32, 64):  # libsodium writes the seed, and then the public key.
         return ed25519.Ed25519PrivateKey.from_private_bytes(raw[:32]), None
     return serialization.load_der_private_key(raw, None), _der_padding(raw)
 
 
-def _binary(text: str) -> tuple[str, bytes]:
-    """A PEM's label, if it is one, and the bytes. Its line ends may have been lost or escaped."""
-    blocks = [block for block in _PEM.findall(text) if block[0] != "EC PARAMETERS"]
+def _binary(text: str) -> bytes:
+    """The bytes of PEM, hex or base64. A PEM's line ends may have been lost or escaped."""
+    blocks = [content for label, content in _PEM.findall(text) if label != "EC PARAMETERS"]
     if len(blocks) > 1:
         raise UnusableKey("holds several keys or certificates; give one")
-    label, content = blocks[0] if blocks else ("", text)
-    content = re.sub(r"\s|\\[rn]", "", content)
-    if re.fullmatch(r"(?:[0-9A-Fa-f]{2})+", content):
-        return label, bytes.fromhex(content)
-    return label, _base64(content)
+    content = re.sub(r"\s|\\[rn]", "", blocks[0] if blocks else text)
+    if in_hex := re.fullmatch(r"(?:0x)?((?:[0-9A-Fa-f]{2})+)", content):
+        return bytes.fromhex(in_hex[1])
+    raw = _base64(content)
+    # A whole PEM file is often put in base64 again, to fit an environment variable.
+    return _binary(raw.decode()) if raw.startswith(b"-----BEGIN ") else raw
 
 
 def _base64(text: str) -> bytes:
