@@ -403,3 +403,9 @@ def test_the_parameters_of_a_query_a_form_and_an_upload_are_bounded(count):
         except Refusal as refusal:
             message = refusal.message
         assert ("more than 1000 parameters" in message) == (count > 1000)
+
+
+def test_a_form_that_is_signed_whole_may_be_escaped_in_any_way():
+    parts = {"signed": ["timestamp", "form:a", "body"]}
+    one = Sender(Scheme(**WEBHOOK | parts, headers={"T": "{timestamp}", "S": "{signature}"}))
+    assert one.accepts(one.sign(body="a=Zoë;b".encode(), headers=FORM))

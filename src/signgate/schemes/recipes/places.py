@@ -39,12 +39,14 @@ class Places:
         # Where pairs cover a form, a hash is sent only with a body of another kind.
         self.hash_is_optional = "form" in layout.pair_sources and "body_hash" not in layout.parts
         self._required = REQUIRED - {"body_hash"} if self.hash_is_optional else REQUIRED
-        self._signs_form_values = bool(self._named["form"] or "form" in layout.pair_sources)
-        self._takes_multipart = bool(layout.form) and not self._signs_form_values
-        # In a body of another kind, the app could find a value that was signed as absent.
-        signs_body = not layout.signed_fields.isdisjoint({"body", "body_hash"})
-        self._needs_form = bool(self._named["form"]) and not (signs_body or self._named["json"])
-        self._needs_json = bool(self._named["json"]) and not (signs_body or self._signs_form_values)
+        signs_form_values = bool(self._named["form"] or "form" in layout.pair_sources)
+        self._takes_multipart = bool(layout.form) and not signs_form_values
+        # Unless the whole body is signed, anyone can escape its values anew, or send a body of
+        # another kind in which the app finds a value that was signed as absent.
+        body_can_change = {"body", "body_hash"}.isdisjoint(layout.parts)
+        self._form_can_be_respelt = body_can_change and signs_form_values
+        self._needs_form = body_can_change and self._named["form"] and not self._named["json"]
+        self._needs_json = body_can_change and self._named["json"] and not signs_form_values
 
     def content(self, request: Request) -> Content:
         query = bodies.decode_pairs(request.query, "query") if self._reads_query else []
@@ -57,7 +59,7 @@ class Places:
 
     def _form(self, request: Request) -> list[Pair] | None:
         kind = bodies.media_type(request)
-        if kind == FORM and self._signs_form_values:
+        if kind == FORM and self._form_can_be_respelt:
             return bodies.decode_signed_form(request.body)
         if kind == FORM:
             return bodies.decode_pairs(request.body, "form")
