@@ -129,3 +129,18 @@ def test_the_key_may_be_kept_where_settings_are(cli, place):
         explain(cli(*call, secrets_dir="secrets").stdout, scheme="fluxa", key=KEY).mistake is None
     )
     assert "other" in cli(*call, secrets_dir="secrets", key_id="other").stdout
+
+
+def test_the_secret_of_another_key_does_not_keep_explain_from_the_store(cli):
+    created = json.loads(cli("keys", "create", "--scheme=fluxa", "--json").stdout)
+    call = signed("fluxa", key=Key(created["id"], created["secret"])).raw()
+    named = ("explain", "--scheme=fluxa")
+    assert cli(*named, input=call, key_id="mine", secret="another").exit_code == 0
+    assert cli(*named, input=call, key_id=created["id"], secret="another").exit_code == 1
+
+
+def test_explain_asks_for_a_scheme_that_it_cannot_guess(cli):
+    cli("keys", "create", "--scheme=fluxa")
+    result = cli("explain", input=b"GET / HTTP/1.1\r\nX-Mac: 00\r\n\r\n")
+    assert result.exit_code == 1
+    assert "Name its scheme with --scheme" in result.stdout

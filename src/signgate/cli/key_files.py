@@ -71,9 +71,12 @@ def export(file: Path, as_json: bool) -> None:
     """Write every key, still sealed, to a new file."""
     # An empty export from the wrong folder would pass for a backup.
     exported = with_keys(lambda manager: manager.export(), if_absent="fail")
+    count = len(json.loads(exported)["keys"])
+    if not count:
+        click.echo("This store holds no keys. Is SIGNGATE_STORE_URL the right one?", err=True)
     with open(file, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
         output.write(exported)
-    _echo_count("Exported", len(json.loads(exported)["keys"]), as_json)
+    _echo_count("Exported", count, as_json)
 
 
 @click.command()

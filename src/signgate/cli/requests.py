@@ -26,7 +26,7 @@ from signgate.cli.common import (
 )
 from signgate.errors import ConfigurationError
 from signgate.explain.answers import claimed_key_id, explain_capture, explain_stored
-from signgate.explain.captures import read_capture
+from signgate.explain.captures import Capture, read_capture
 from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import Key
 from signgate.schemes.base import wire_format
@@ -48,10 +48,13 @@ def _secret() -> str:
     return variable("secret") or _prompt_for_secret()
 
 
-def _variable_has_the_secret(scheme: str | None) -> bool:
-    """A SIGNGATE_SECRET kept in .env for `request` must not stop `explain` from using the store."""
-    is_named = scheme or len(Settings().scheme) == 1
-    return bool(variable("secret") and is_named and wire_format(one_scheme(scheme)).takes_secrets)
+def _variable_has_the_secret(capture: Capture, scheme: str | None) -> bool:
+    """A SIGNGATE_SECRET kept for `request` must not stop `explain` from using the store."""
+    if not (variable("secret") and (scheme or len(Settings().scheme) == 1)):
+        return False
+    resolved, own_id = one_scheme(scheme), variable("key_id")
+    is_for_another_key = own_id and claimed_key_id(capture, resolved) not in (None, own_id)
+    return wire_format(resolved).takes_secrets and not is_for_another_key
 
 
 @click.command()
@@ -73,11 +76,12 @@ def explain(
 ) -> None:
     """Say why a request's signature does not match. FILE holds raw HTTP or a curl command.
 
-    The secret is the stored key's, unless SIGNGATE_SECRET is set and a scheme is named. Exits 0
-    only for a correct signature; the clock, the key's status and replays are not considered.
+    The secret is the stored key's, unless SIGNGATE_SECRET is set, a scheme is named, and
+    SIGNGATE_KEY_ID names no other key. Exits 0 only for a correct signature; the clock, the key's
+    status and replays are not considered.
     """
     capture = read_capture(file.read(), lambda name: Path(name).read_bytes())
-    if ask_secret or public_key or _variable_has_the_secret(scheme):
+    if ask_secret or public_key or _variable_has_the_secret(capture, scheme):
         resolved = one_scheme(scheme)
         key_id = claimed_key_id(capture, resolved) or "unknown"
         if public_key:
@@ -212,7 +216,8 @@ def _send(method: str, parts: SplitResult, headers: dict[str, str], body: bytes)
             content = response.read()
     except (OSError, http.client.HTTPException) as error:
         raise click.ClickException(f"no answer from {parts.netloc}: {printable(error)}") from None
-    click.echo(f"{response.status} {printable(response.reason)}", err=True)
+    repeated = " (Idempotent-Replayed)" if response.getheader("Idempotent-Replayed") else ""
+    click.echo(f"{response.status} {printable(response.reason)}{repeated}", err=True)
     if sys.stdout.isatty():
         click.echo(printable_lines(content.decode(errors="replace").replace("\r\n", "\n")))
     else:

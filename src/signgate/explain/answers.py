@@ -99,7 +99,11 @@ async def explain_stored(
     configured = [resolve_scheme(only)] if only else named_schemes(settings)
     schemes = configured or [preset(name) for name in PRESET_NAMES]
     prefixes = [*prefixes, settings.path_prefix] if settings.path_prefix else prefixes
-    seen = [one for one in schemes if _looks_like(capture, one)] or schemes[:1]
+    seen = [one for one in schemes if _looks_like(capture, one)]
+    if not (seen or configured):
+        message = "The request has the headers of no preset. Name its scheme with --scheme."
+        return Explanation(mistake="malformed", message=message)
+    seen = seen or schemes[:1]
     explanations = []
     for scheme in seen:
         if not wire_format(scheme).has_key_id:

@@ -7,7 +7,7 @@ from signgate.errors import ConfigurationError
 from signgate.schemes.authorities import with_authorities
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.presets import preset_choices
 from signgate.settings import Settings
 
 
@@ -41,9 +41,8 @@ class SchemeSet:
         if protect is None or not all(protect.values()) or (settings.optional and settings.scheme):
             if not settings.scheme:
                 raise ConfigurationError(
-                    f"scheme: is required. Choices: {', '.join(PRESET_NAMES)}, a .toml file, or a "
-                    "scheme object. To verify some routes only, map each to its scheme, as in "
-                    'protect={"POST /webhooks/stripe": "stripe"}'
+                    f"scheme: is required. {preset_choices()}\nTo verify some routes only, map "
+                    'each to its scheme, as in protect={"POST /webhooks/stripe": "stripe"}'
                 )
             self.default = self._activate("scheme", settings.scheme, routed=False)
         self.routed = {
@@ -59,7 +58,7 @@ class SchemeSet:
 
     def _activate(self, option: str, given: Sequence[SchemeLike], *, routed: bool) -> Schemes:
         if not given:
-            raise ConfigurationError(f"{option}: is required. Choices: {', '.join(PRESET_NAMES)}")
+            raise ConfigurationError(f"{option}: is required. {preset_choices()}")
         schemes = [self._adjust(resolve_scheme(one), routed) for one in given]
         for scheme in schemes:
             if self.by_name.setdefault(scheme.name, ActiveScheme(scheme)).definition != scheme:

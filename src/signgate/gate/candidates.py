@@ -102,5 +102,5 @@ class CandidateFinder:
 
 
 def unknown_key(cause: str = "") -> Refusal:
-    message = "The API key is not known for this way of authenticating."
+    message = "The API key is unknown, or is not for this way of authenticating."
     return Refusal("invalid_key", message, cause=cause)

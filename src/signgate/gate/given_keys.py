@@ -56,7 +56,9 @@ def _review(keys: Keys, scheme: BaseScheme) -> None:
     faults = [f"key {key_id}: {fault}" for key_id, fault in found.items() if fault]
     if faults and all(fault.startswith(("secret", "public_key")) for fault in found.values()):
         raise ConfigurationError(f"keys: {scheme.name} has no usable key. {'; '.join(faults)}")
-    for fault in faults if keys else [f"no key is bound to the scheme {scheme.name}"]:
+    if not keys:
+        faults = [f"no key is bound to the scheme {scheme.name}, and keys= hides the stored ones"]
+    for fault in faults:
         logger.warning("keys: %s", fault)
 
 
