@@ -74,7 +74,7 @@ async def test_redis_keeps_the_record_past_the_window(own_redis):
     api = Guarded(store_url=own_redis.url)
     await api.call("POST", clock=lambda: NOW + 300)
     longest = max(map(own_redis.client.pttl, own_redis.client.keys("*}:r*")))
-    assert 615_000 < longest <= 630_000
+    assert 615_000 < longest <= 631_000  # The store rounds a life up to the next second.
 
 
 async def test_a_slow_upload_cannot_outwait_its_replay_record():

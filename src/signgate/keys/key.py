@@ -262,7 +262,7 @@ def _secret(name: str, value: object, mode: str) -> str:
     if not isinstance(value, str):
         raise _wrong_type(name, "text", value)
     if not value.strip():
-        raise ConfigurationError(f"{name}: must be text, and not empty")
+        raise ConfigurationError(f"{name}: must be text, and not empty, as in Key(id, secret)")
     try:
         encoded = value.encode()
     except UnicodeEncodeError:
