@@ -170,16 +170,16 @@ async def test_a_call_that_is_sent_again_waits_for_replicas_again(tmp_path, bina
 
 @full
 @pytest.mark.parametrize("write", ["response", "key"])
-async def test_any_other_write_that_is_sent_again_waits_for_replicas_again(tmp_path, write):
-    """The first WAIT is skipped with the reply, and a new connection has written nothing."""
-    with redis_pair(tmp_path) as (primary, replica), ExitStack() as outage:
+async def test_any_other_write_that_is_sent_again_waits_for_replicas_again(tmp_path, binary, write):
+    """Valkey's WAIT covers only its own connection's writes, and the new one has made none."""
+    with redis_pair(tmp_path, binary) as (primary, replica), ExitStack() as outage:
         async with wire_to(primary) as wire:
             api = Guarded(store_url=wire.url, redis_replicas=1, store_timeout=2)
             store, claim = api.app._gate.backend.store, Claim("k", b"r", "f", "o", 9000, 9000)
             await store.admit(Admission("k", 0, claim=claim))
             assert await store.settle(Settlement("renew", claim, 0))
             assert await store.write_keys([KeyWrite("a", b"1", ())], trail_of([], 0))
-            wire.lose_first(b"the write", before=lambda: outage.enter_context(cut_off(replica)))
+            wire.lose_first(b"the write", before=lambda: outage.enter_context(replica.frozen()))
             with pytest.raises(StoreUnavailableError, match="asks for 1 replica"):
                 await (
                     store.write_keys([KeyWrite("b", b"the write", ())], trail_of([], 0))

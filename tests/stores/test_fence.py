@@ -164,14 +164,13 @@ async def is_listening(server):
     return server.client.info()["blocked_clients"]
 
 
-async def test_an_idle_worker_that_has_seen_a_fast_clock_does_not_poll(wire, own_redis, workers):
-    api = workers(store_url=wire.url)
+@pytest.mark.full
+async def test_an_idle_worker_that_has_seen_a_fast_clock_does_not_poll(own_redis, workers):
+    api = workers()
     await api.call("POST", clock=lambda: api.clock() + 200)
-    await asyncio.sleep(0.1)
     before = own_redis.client.info("commandstats")["cmdstat_evalsha"]["calls"]
-    await asyncio.sleep(0.3)
+    await asyncio.sleep(1)
     assert own_redis.client.info("commandstats")["cmdstat_evalsha"]["calls"] == before
-    await api.app.aclose()
 
 
 @pytest.mark.parametrize("event", ["flush", "restart", "flush, with XREAD forbidden"])

@@ -175,9 +175,8 @@ async def broken(server, fault):
     end()
 
 
-@pytest.mark.parametrize(
-    "fault", ["stopped", pytest.param("frozen", marks=pytest.mark.full), "full", "read-only"]
-)
+@pytest.mark.full
+@pytest.mark.parametrize("fault", ["stopped", "frozen", "full", "read-only"])
 async def test_a_fault_gives_503_with_one_log_line_and_then_recovery(own_redis, fault, caplog):
     api = Guarded(store_url=own_redis.url, store_timeout=0.3)
     assert await fresh_write_succeeds(api)
