@@ -41,6 +41,7 @@ FULL_OF_MARKUP = house(
 VARIED = [
     FULL_OF_MARKUP,
     house("lower", method_case="lower", timestamp_format="compact", algorithm="sha1"),
+    house("microseconds", timestamp_format="unix_us"),
     house("hex-secret", secret_encoding="hex", query="normalized", encoding="base64url"),
     house("decoded", decode_target=True, query="sorted"),
     house("part-decoded", ["timestamp", "method", "url", "body"], decode_target=":/@ "),

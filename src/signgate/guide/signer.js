@@ -162,6 +162,7 @@ function signerFor(scheme, { keyId = "", secret, clock = Date.now, nonce } = {})
     unix: (ms) => String(Math.floor(ms / 1000)),
     unix_fractional: (ms) => (ms / 1000).toFixed(3),
     unix_ms: (ms) => String(Math.floor(ms)),
+    unix_us: (ms) => String(Math.floor(ms * 1000)),
     iso8601: (ms) => new Date(ms).toISOString(),
     compact: (ms) => new Date(ms).toISOString().replace(/[-:]|\.\d+/g, ""),
     http_date: (ms) => new Date(ms).toUTCString(),
