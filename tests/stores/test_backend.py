@@ -76,6 +76,7 @@ def test_a_mistake_in_the_url_is_named_and_leaves_no_secret_in_a_frame(url, caus
         "unix://:hunter2@/no/such.sock",
     ],
 )
+@pytest.mark.full
 async def test_a_failure_to_connect_leaves_no_secret_in_a_frame(url, redis_server):
     store = backend(url.format(open=redis_server.port, closed=free_port())).store
     for call in (store.keys_version, lambda: store.read_log("changes", "", 1)):

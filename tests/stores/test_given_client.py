@@ -94,6 +94,18 @@ async def test_a_wrong_password_is_left_in_no_frame(redis_server):
         assert "hunter2" not in everything_in(below_the_test)
 
 
+@pytest.mark.full
+async def test_a_timeout_leaves_the_apps_other_connections_open(own_redis):
+    async with redis.asyncio.Redis(host="127.0.0.1", port=own_redis.port) as client:
+        store = Guarded(redis_client=client, store_timeout=0.1).app._gate.backend.store
+        await asyncio.gather(*(client.blpop(["none"], 0.01) for _ in range(3)))
+        before = own_redis.client.info()["total_connections_received"]
+        with own_redis.frozen(), pytest.raises(StoreUnavailableError):
+            await store.read_log("changes", "", 1)
+        await asyncio.gather(*(client.blpop(["none"], 0.01) for _ in range(3)))
+        assert own_redis.client.info()["total_connections_received"] == before + 1
+
+
 async def test_listening_for_a_loss_takes_no_connection_of_the_client(own_redis):
     async with redis.asyncio.Redis(
         host="127.0.0.1", port=own_redis.port, single_connection_client=True
@@ -121,6 +133,7 @@ async def test_a_cluster_client(cluster, options):
     assert remapped == {("127.0.0.1", node.port) for node in cluster}
 
 
+@pytest.mark.full
 async def test_a_wrapped_cluster_client(cluster):
     await exercise(
         redis_client=lambda: Wrapper(redis.asyncio.RedisCluster("127.0.0.1", cluster[0].port)),

@@ -201,6 +201,7 @@ async def test_the_queue_is_bounded(own_redis, monkeypatch):
     assert {answer.status for answer in await asyncio.gather(*calls[:10])} == {200}
 
 
+@pytest.mark.full
 async def test_a_claim_that_a_frozen_redis_takes_late_is_given_back(own_redis):
     api = Guarded(store_url=own_redis.url, store_timeout=0.2)
     await fresh_write_succeeds(api)

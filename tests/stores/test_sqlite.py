@@ -55,6 +55,7 @@ async def test_kill_9_loses_no_key_and_reopens_no_nonce():
     assert {verdict.outcome for verdict in verdicts} == {Outcome.REPLAYED}
 
 
+@pytest.mark.full
 async def test_a_held_lock_gives_503_and_stalls_no_one_else():
     api = Guarded(store_url=URL, store_timeout=0.3)
     await api.call("POST", "/first")

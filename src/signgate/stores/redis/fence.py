@@ -155,18 +155,10 @@ class Fence:
         self._router.forget_handover(shard.marker)
         if known and known != epoch and not shards.are_apart:
             await self._router.reconnect()
-        is_event = is_news and shards.is_new_event(shard)
-        if is_event and shards.are_apart:  # Fence the other tags now, not at their next requests.
-            self._tasks.spawn(self._visit_quietly(lambda other: other is not shard))
-        is_first = True
-        try:
-            if is_event or epoch.decode() == new_epoch:
-                # Workers that notice different tags of one server's loss must agree on one report.
-                reports = bool(is_event and shards.are_apart and known)
-                is_first = await self._sound_alarm(reports=reports)
-        finally:
-            if is_event and is_first:
-                shards.report_loss()
+        if is_news and shards.is_new_event(shard):
+            await self._announce_loss(shard, is_newcomer=not known)
+        elif epoch.decode() == new_epoch:
+            await self._sound_alarm()
 
     def watch(self, shard: Shard, signed_at: int) -> None:
         """Listen for a loss until the fence's own margin would cover this timestamp."""
@@ -185,7 +177,18 @@ class Fence:
     async def aclose(self) -> None:
         await self._tasks.finish()
 
-    async def _sound_alarm(self, *, reports: bool) -> bool:
+    async def _announce_loss(self, shard: Shard, *, is_newcomer: bool) -> None:
+        shards, is_first = self._shards, True
+        if shards.are_apart:  # Fence the other tags now, and not each at its next request.
+            self._tasks.spawn(self._visit_quietly(lambda other: other is not shard))
+        try:
+            # Workers that notice different tags of one server must agree on who reports it.
+            is_first = await self._sound_alarm(reports=shards.are_apart and not is_newcomer)
+        finally:
+            if is_first:
+                shards.report_loss()
+
+    async def _sound_alarm(self, *, reports: bool = False) -> bool:
         """False if this worker would report a loss, and another has just done so."""
         shards = self._shards
         arguments = {"reporter": reports and shards.name, "lifetime": _ONE_EVENT_SECONDS * 1000}
@@ -196,20 +199,22 @@ class Fence:
 
     async def _listen(self) -> None:
         shards, heard = self._shards, b"0"
+
+        def is_wanted(shard: Shard) -> bool:
+            # The alarm's own shard too, by which the router finds where that now is.
+            return shard in self._watched or shard is shards.by_tag[0]
+
         while self._watched:
+            listening = self._router.listen(shards.alarm, heard, _LISTEN_SECONDS)
             try:
-                listening = self._router.listen(shards.alarm, heard, _LISTEN_SECONDS)
-                entry = await within(_LISTEN_SECONDS + self._timeout, listening)
+                if entry := await within(_LISTEN_SECONDS + self._timeout, listening):
+                    heard = entry
+                    await self.visit(is_wanted)
             except StoreUnavailableError:
-                entry = b"0"
-            if entry:
-                heard = entry
-                # The alarm's own shard too, by which the router finds where that now is.
-                await self._visit_quietly(
-                    lambda one: one in self._watched or one is shards.by_tag[0]
-                )
-                if entry == b"0":
-                    await asyncio.sleep(_RETRY_SECONDS)
+                # Perhaps a restart or a failover. Until listening works again, keep looking.
+                heard = b"0"
+                await self._visit_quietly(is_wanted)
+                await asyncio.sleep(_RETRY_SECONDS)
             self._watched = {one: end for one, end in self._watched.items() if end > monotonic()}
 
     async def _visit_quietly(self, wanted: Callable[[Shard], bool]) -> None:

@@ -56,6 +56,10 @@ class Node:
         """The reply to a command that keeps its connection waiting."""
         return (await Node.send(self, command))[0]
 
+    async def distrust(self) -> None:
+        """A call has failed, so the other connections may be broken too."""
+        await self.hang_up()
+
     async def hang_up(self) -> None:
         """Close every connection, each that is in use when its call ends. The next is a new one."""
         closing, self._idle = self._idle, []
@@ -96,15 +100,25 @@ class ClientNode(Node):
             try:
                 return await self._client.execute_command(*command, **{NEVER_DECODE: True}), None
             except exceptions.ResponseError as error:
+                if is_from_a_replica(error):
+                    await self.hang_up()
                 return error.with_traceback(None), None
             except FAILURES as error:
                 problem = str(error) or type(error).__name__
         raise exceptions.ConnectionError(problem)  # Out here, for the reason in `_connect`.
 
+    async def distrust(self) -> None:
+        await super().hang_up()  # The app uses the pool too, which mends its own connections.
+
     async def hang_up(self) -> None:
         await super().hang_up()
         with suppress(*FAILURES):
             await self._client.connection_pool.disconnect(inuse_connections=False)
+
+
+def is_from_a_replica(error: Exception) -> bool:
+    # Redis 6.2 wraps the error of a command in that of the script.
+    return isinstance(error, exceptions.ReadOnlyError) or "-READONLY " in str(error)
 
 
 async def _ask(connection: Any, command: Command) -> Any:

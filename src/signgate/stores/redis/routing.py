@@ -11,7 +11,7 @@ from redis.crc import key_slot
 
 from signgate.errors import StoreUnavailableError
 from signgate.helpers.deadlines import within
-from signgate.stores.redis.nodes import FAILURES, Command, Node
+from signgate.stores.redis.nodes import FAILURES, Command, Node, is_from_a_replica
 from signgate.stores.redis.scripts import Script
 
 Address = tuple[str, int]
@@ -21,7 +21,6 @@ _PAUSES = (0, 0, 0.002, 0.005, 0.01, 0.02)
 _WORTH_RETRYING = (
     exceptions.ConnectionError,
     exceptions.TimeoutError,
-    exceptions.ReadOnlyError,
     exceptions.ClusterDownError,
     OSError,
 )
@@ -69,8 +68,7 @@ class Router:
             except exceptions.ClusterCrossSlotError:
                 raise SeveralSlots("Redis: a call's keys lie in several slots") from None
             except FAILURES as error:
-                # Redis 6.2 wraps the error of a command in that of the script.
-                is_passing = isinstance(error, _WORTH_RETRYING) or "-READONLY " in str(error)
+                is_passing = isinstance(error, _WORTH_RETRYING) or is_from_a_replica(error)
                 if is_passing and node:
                     await self._distrust(node)
                 node, failures = None, failures + 1
@@ -124,7 +122,7 @@ class Router:
         pass
 
     async def _distrust(self, node: Node) -> None:
-        await node.hang_up()
+        await node.distrust()
 
     async def _follow(self, node: Node, moved: exceptions.MovedError) -> Node:
         raise StoreUnavailableError(
