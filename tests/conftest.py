@@ -1,3 +1,4 @@
+import gc
 import os
 import secrets
 
@@ -19,6 +20,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 MASTER_KEY = "11" * 32
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks every imported SDK, and stalls whichever test it meets.
+    gc.freeze()
+
+
+@pytest.fixture
+def tmp_path(tmp_path_factory):
+    """pytest's own lists every earlier test's folder to number the next."""
+    return tmp_path_factory.mktemp(secrets.token_hex(4), numbered=False)
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +78,9 @@ def store(request, tmp_path):
     return _store_options(request, tmp_path)
 
 
-@pytest.fixture(params=["memory", "sqlite", "redis", "cluster"])
+@pytest.fixture(
+    params=["memory", "sqlite", "redis", pytest.param("cluster", marks=pytest.mark.full)]
+)
 def any_store(request, tmp_path):
     return _store_options(request, tmp_path)
 

@@ -37,15 +37,14 @@ def make_app(**options):
 
 
 @pytest.mark.parametrize("scheme", PRESET_NAMES)
-def test_a_signing_client_needs_none_of_productions_store(scheme, own_redis):
-    app = make_app(
-        scheme=scheme, store_url=own_redis.url, master_key=MASTER_KEY, authorities=["api.test"]
-    )
+def test_a_signing_client_needs_none_of_productions_store(scheme, redis_server):
+    store = {"store_url": redis_server.url, "master_key": MASTER_KEY, "redis_prefix": f"t-{scheme}"}
+    app = make_app(scheme=scheme, authorities=["api.test"], **store)
     event = {"notificationItems": [{}]}  # Adyen signs each item of a delivery.
     with signing_client(app, scopes=["write"]) as client:
         assert client.post("/v1/pay/1", json=event).json() == "acc_test"
         assert client.post("/v1/pay/1", auth=None).status_code == 401
-    assert own_redis.client.dbsize() == 0
+    assert redis_server.client.keys(f"t-{scheme}:*") == []
     url, headers, body = client.signer.sign_request(
         "POST",
         f"{client.base_url}/v1/pay/2",

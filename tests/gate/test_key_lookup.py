@@ -198,6 +198,7 @@ async def test_a_million_random_key_ids_leave_memory_flat():
     assert await blocks_after(950) - warm < 10_000
 
 
+@pytest.mark.full
 async def test_the_sql_example():
     encryption_key = Fernet.generate_key()
     with closing(sqlite3.connect("app.db", isolation_level=None)) as database:

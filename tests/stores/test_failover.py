@@ -252,6 +252,7 @@ async def test_a_sharded_service_behind_one_endpoint(tmp_path, fenced):
         await api.app.aclose()
 
 
+@pytest.mark.full
 async def test_one_node_of_a_cluster_is_no_endpoint(cluster, caplog):
     api = Guarded(store_url=cluster[0].url)
     assert not (await check_health(api.app)).ok
