@@ -191,15 +191,24 @@ def refusals(rounds, folder):
 def redis_footprint(_rounds, folder):
     """What a request costs Redis itself, for sizing."""
     count = 100_000
+
+    def keyed(number):
+        return {"Idempotency-Key": str(number)}
+
+    async def brief_answer(scope, receive, send):
+        await send({"type": "http.response.start", "status": 200, "headers": []})
+        await send({"type": "http.response.body", "body": os.urandom(200)})
+
     cases = {
-        "replay record": ({}, lambda n: {}),
-        "replay record and rate limit": ({"rate_limit": "1000000/minute"}, lambda n: {}),
-        "replay record and idempotency record": ({}, lambda n: {"Idempotency-Key": str(n)}),
+        "replay record": (nothing, {}, lambda n: {}),
+        "replay record and rate limit": (nothing, {"rate_limit": "1000000/minute"}, lambda n: {}),
+        "replay record and an empty response": (nothing, {}, keyed),
+        "replay record and a response of 200 bytes": (brief_answer, {}, keyed),
     }
-    for name, (options, headers) in cases.items():
+    for name, (handler, options, headers) in cases.items():
         with RedisServer(folder) as redis:
             app = SignatureMiddleware(
-                nothing, scheme="fulkruma", keys=[KEY], store_url=redis.url, **options
+                handler, scheme="fulkruma", keys=[KEY], store_url=redis.url, **options
             )
             calls = [signed("fulkruma", "POST", f"/{n}", headers=headers(n)) for n in range(count)]
             before = redis.client.info()

@@ -1,5 +1,7 @@
 """Whether a request's signed time is near enough to ours."""
 
+from functools import lru_cache
+
 from signgate.errors import Refusal
 from signgate.helpers.moments import to_iso
 from signgate.schemes.message import UnverifiedCredentials
@@ -13,7 +15,7 @@ def check_clock(credentials: UnverifiedCredentials, window: float, now: float) -
         skew = f"{abs(now - signed_at):.3f}".rstrip("0").rstrip(".")
         raise Refusal(
             "stale_request",
-            f"The timestamp is {skew} s {side} the server's time, {to_iso(now)} ({int(now)}); "
+            f"The timestamp is {skew} s {side} the server's time, {_time_in_words(int(now))}; "
             f"at most {allowed:g} s is allowed."
             + (" It looks like milliseconds: send seconds." if in_milliseconds else ""),
         )
@@ -21,5 +23,10 @@ def check_clock(credentials: UnverifiedCredentials, window: float, now: float) -
         raise Refusal(
             "stale_request",
             f"The signature expired {now - credentials.expires:.0f} s before the server's time, "
-            f"{to_iso(now)} ({int(now)}).",
+            f"{_time_in_words(int(now))}.",
         )
+
+
+@lru_cache(1)
+def _time_in_words(second: int) -> str:
+    return f"{to_iso(second)} ({second})"

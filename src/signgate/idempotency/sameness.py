@@ -2,10 +2,12 @@
 
 A record's `fingerprint` is over the request's exact bytes, and is all that a worker of version 0.1
 writes or compares. So what a request means, and the scopes that it had, are kept in `owner`:
-`<request id> <meaning> <scope marks>`.
+`<request id> <meaning> <scope marks>`. Both are short, since Redis stores a hash compactly only
+while no value is over 64 bytes.
 """
 
 import asyncio
+import base64
 import hashlib
 import re
 from collections.abc import Iterable
@@ -31,7 +33,7 @@ def meaning(
     query = request.query and wire.stable_query(request.query)
     who = wire.signed_context(request, credentials)
     asked = b" ".join((request.method.encode(), request.path, query, content, who))
-    return hashlib.sha256(asked).hexdigest()[:32]
+    return _short_hash(asked, 20)
 
 
 def boundary_of(request: Request) -> bytes:
@@ -45,7 +47,7 @@ async def hash_of_parts(body: ReceivedBody, boundary: bytes) -> bytes:
 
 
 def scope_marks(scopes: Iterable[str]) -> str:
-    return ",".join(hashlib.sha256(scope.encode()).hexdigest()[:10] for scope in scopes)
+    return ",".join(_short_hash(scope.encode(), 6) for scope in scopes)
 
 
 def objection(retry: Claim, found: Verdict) -> Refusal | None:
@@ -64,6 +66,10 @@ def objection(retry: Claim, found: Verdict) -> Refusal | None:
             "This API key has lost a scope since the first request with this Idempotency-Key.",
         )
     return None
+
+
+def _short_hash(data: bytes, length: int) -> str:
+    return base64.b64encode(hashlib.sha256(data).digest())[:length].decode()
 
 
 def _hash_parts(chunks: Iterable[bytes], delimiter: bytes) -> bytes:

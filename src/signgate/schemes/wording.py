@@ -1,6 +1,7 @@
 """How a scheme words a refusal: its code, its status and its body."""
 
 import json
+from json.encoder import encode_basestring_ascii as _quoted
 from string import Template
 
 from signgate.errors import REASON_STATUS, ConfigurationError, Refusal
@@ -33,8 +34,8 @@ class Wording:
         return (
             Template(template)
             .substitute(
-                code=json.dumps(self.code(refusal.reason))[1:-1],
-                message=json.dumps(refusal.message)[1:-1],
+                code=_quoted(self.code(refusal.reason))[1:-1],
+                message=_quoted(refusal.message)[1:-1],
                 request_id=request_id,
                 status=self.status(refusal.reason),
                 timestamp=to_iso(now, "milliseconds") if "timestamp" in template else "",
