@@ -5,41 +5,21 @@ import json
 from contextlib import asynccontextmanager
 
 import pytest
-from fastapi import APIRouter, Depends, FastAPI, Request, WebSocket
+from fastapi import FastAPI, Request, WebSocket
 from starlette.testclient import TestClient
 
 from signgate import ConfigurationError, SignatureMiddleware, preset
-from signgate.fastapi import Auth, get_auth, require_scopes, require_signature
+from signgate.fastapi import Auth, get_auth
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.testing import Clock, async_signing_client, make_context, make_key, signing_client
 from tests.conftest import MASTER_KEY
-
-
-def make_app(**options):
-    app, router = FastAPI(), APIRouter(dependencies=[Depends(require_scopes("write"))])
-
-    @router.post("/pay/{order}")
-    async def pay(order: int, auth: Auth):
-        return auth.account_id
-
-    @app.get("/health")
-    async def health():
-        return "ok"
-
-    @app.get("/signed", dependencies=[Depends(require_signature)])
-    async def only_signed():
-        return "ok"
-
-    app.include_router(router, prefix="/v1")
-    if options:
-        app.add_middleware(SignatureMiddleware, exempt=["/health"], **options)
-    return app
+from tests.fastapi.scoped import scoped_app
 
 
 @pytest.mark.parametrize("scheme", PRESET_NAMES)
 def test_a_signing_client_needs_none_of_productions_store(scheme, redis_server):
     store = {"store_url": redis_server.url, "master_key": MASTER_KEY, "redis_prefix": f"t-{scheme}"}
-    app = make_app(scheme=scheme, authorities=["api.test"], **store)
+    app = scoped_app(scheme=scheme, authorities=["api.test"], **store)
     event = {"notificationItems": [{}]}  # Adyen signs each item of a delivery.
     with signing_client(app, scopes=["write"]) as client:
         assert client.post("/v1/pay/1", json=event).json() == "acc_test"
@@ -56,7 +36,7 @@ def test_a_signing_client_needs_none_of_productions_store(scheme, redis_server):
 
 def test_the_clock_moves_and_partners_act():
     clock, partner = Clock(), make_key(scopes=["write", "ripllo:platform:admin"])
-    app = SignatureMiddleware(make_app(), scheme="ripllo", rate_limit="1/minute")
+    app = SignatureMiddleware(scoped_app(), scheme="ripllo", rate_limit="1/minute")
     with signing_client(app, key=partner, on_behalf_of="acc_9", clock=clock) as client:
         assert client.post("/v1/pay/1").json() == "acc_9"
         assert client.post("/v1/pay/2").status_code == 429
@@ -65,7 +45,7 @@ def test_the_clock_moves_and_partners_act():
 
 
 def test_a_ready_context_for_dependency_overrides():
-    app = make_app()
+    app = scoped_app()
     app.dependency_overrides[get_auth] = lambda: make_context(account_id="acc_7", scopes=["write"])
     assert TestClient(app).post("/v1/pay/1").json() == "acc_7"
     app.dependency_overrides[get_auth] = lambda: make_context(scopes="overwrite")
@@ -73,7 +53,7 @@ def test_a_ready_context_for_dependency_overrides():
 
 
 def test_like_requests_are_no_replays_and_no_master_key_is_needed():
-    app = make_app(scheme="vaults", store_url="redis://127.0.0.1:1")
+    app = scoped_app(scheme="vaults", store_url="redis://127.0.0.1:1")
     with signing_client(app, scopes=["write"], scheme=preset("vaults")) as client:
         headers = client.signer.sign("POST", "/v1/pay/2")
         copies = [client.post("/v1/pay/2", headers=headers, auth=None) for _ in range(2)]
@@ -82,7 +62,7 @@ def test_like_requests_are_no_replays_and_no_master_key_is_needed():
 
 
 def test_a_websocket_handshake_is_signed_for_the_servers_authority():
-    app = make_app(scheme="rfc9421", authorities=["api.test"])
+    app = scoped_app(scheme="rfc9421", authorities=["api.test"])
 
     @app.websocket("/socket")
     async def socket(websocket: WebSocket):
@@ -95,7 +75,7 @@ def test_a_websocket_handshake_is_signed_for_the_servers_authority():
 
 def test_a_signing_client_finds_the_middleware_of_a_mounted_app():
     outer = FastAPI()
-    outer.mount("/api", make_app(scheme="fluxa"))
+    outer.mount("/api", scoped_app(scheme="fluxa"))
     with signing_client(outer, scopes=["write"]) as client:
         assert client.post("/api/v1/pay/1").json() == "acc_test"
 

@@ -1,13 +1,14 @@
 import json
 
 import pytest
-from fastapi import APIRouter, Depends, FastAPI
+from fastapi import FastAPI
 from fastapi.openapi.models import OpenAPI
 from fastapi.responses import FileResponse
 from starlette.testclient import TestClient
 
 from signgate import ConfigurationError, SignatureMiddleware
-from signgate.fastapi import Auth, document_security, require_scopes, require_signature
+from signgate.fastapi import document_security
+from tests.fastapi.scoped import scoped_app
 from tests.guide.schemes import EVERY, FULL_OF_MARKUP
 from tests.support.servers import ROOT
 
@@ -103,27 +104,6 @@ def test_a_page_from_a_file_gets_the_signer_once(tmp_path):
     text = TestClient(app).get("/try").text
     assert text.startswith("<p>é</p><script>")
     assert text.count("function signerFor") == 1
-
-
-def scoped_app(**options):
-    app, router = FastAPI(), APIRouter(dependencies=[Depends(require_scopes("write"))])
-
-    @router.post("/pay/{order}")
-    async def pay(order: int, auth: Auth):
-        return auth.account_id
-
-    @app.get("/health")
-    async def health():
-        return "ok"
-
-    @app.get("/signed", dependencies=[Depends(require_signature)])
-    async def only_signed():
-        return "ok"
-
-    app.include_router(router, prefix="/v1")
-    if options:
-        app.add_middleware(SignatureMiddleware, exempt=["/health"], **options)
-    return app
 
 
 def test_it_shows_what_protected_routes_demand():
