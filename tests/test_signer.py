@@ -117,6 +117,9 @@ def test_the_request_command(url, cli):
     seen = json.loads(prompted.stdout)["data"]
     assert (seen["sha256"], seen["idempotency_key"]) == (sha256(b'{"a": 1}'), "k")
     assert KEY.secret not in prompted.output
+    assert "Idempotent-Replayed" not in prompted.stderr
+    again = cli(*call, "-H", "Idempotency-Key: k", secret=KEY.secret)
+    assert "200 OK (Idempotent-Replayed)" in again.stderr
     assert cli(*call, secret="wrong").exit_code == 1
     assert (
         "no answer"
