@@ -19,8 +19,6 @@ from signgate.signer import Signer
 
 PATH = "/api/v1/discount-codes"
 BODY = b'{"code":"SPRING","percent":10}'
-HOOK = "/webhooks/stripe"
-EVENT = b'{"type":"invoice.paid"}'
 
 
 def signgate(*arguments, stdin="", **variables):
@@ -107,15 +105,30 @@ def show_requests(port):
         show(title, expected, *send(port, "POST", PATH, body, headers))
 
 
-def show_webhook(port):
-    def deliver(secret):
-        return send(
-            port, "POST", HOOK, EVENT, Signer("stripe", secret=secret).sign("POST", HOOK, EVENT)
-        )
+def deliver(port, scheme, secret, path, event):
+    return send(port, "POST", path, event, Signer(scheme, secret=secret).sign("POST", path, event))
 
+
+def show_webhook(port):
     signgate("keys", "create", "--scheme=stripe", "--ask-secret", stdin="whsec_example")
-    show("A webhook from Stripe", 200, *deliver("whsec_example"))
-    show("The same from someone without the secret", 401, *deliver("whsec_guess"))
+    for title, expected, secret in [
+        ("A webhook from Stripe", 200, "whsec_example"),
+        ("The same from someone without the secret", 401, "whsec_guess"),
+    ]:
+        event = b'{"type":"invoice.paid"}'
+        show(title, expected, *deliver(port, "stripe", secret, "/webhooks/stripe", event))
+
+
+def show_tenants(port):
+    rows = "id,secret,account\nbakery,flour-and-water,acc_bakery\nbooks,ink-and-paper,acc_books\n"
+    signgate("keys", "import", "-", "--scheme=github", stdin=rows)
+    for title, expected, secret, tenant in [
+        ("The bakery's GitHub webhook, on its own URL", 200, "flour-and-water", "bakery"),
+        ("The bookshop's, through the same router", 200, "ink-and-paper", "books"),
+        ("The bakery's secret on the bookshop's URL", 401, "flour-and-water", "books"),
+    ]:
+        path, event = f"/webhooks/github/{tenant}", b'{"action":"opened"}'
+        show(title, expected, *deliver(port, "github", secret, path, event))
 
 
 def show(title, expected, status, answer):
@@ -151,6 +164,7 @@ def main():
         with running_api(0) as (port, _):
             show_requests(port)
             show_webhook(port)
+            show_tenants(port)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from signgate import AuthContext, Key, SignatureMiddleware, check_health
 from signgate.admin import management_router
-from signgate.fastapi import Auth, document_security, require_scopes
+from signgate.fastapi import Auth, SignedRouter, document_security, require_scopes
 
 MERCHANTS = {"acc_bakery": "Corner Bakery", "acc_books": "Harbour Books"}
 
@@ -23,13 +23,13 @@ app = FastAPI(title="Merchant API")
 app.add_middleware(
     SignatureMiddleware,
     scheme="rfc9421",
-    scheme_routes={"POST /webhooks/stripe": "stripe"},
-    exempt=["/health", "GET /docs", "GET /openapi.json"],
+    exempt=["/health", "GET /docs", "GET /openapi.json", "/webhooks/*"],
     resolve_account=find_merchant,
     request_log=True,
 )
-app.include_router(management_router(), prefix="/v1/developer")
-document_security(app, swagger_signer=True)
+# Webhooks are exempt from the API's scheme, and verified by their routers, with stored keys.
+stripe = SignedRouter("stripe", request_log=True)
+github = SignedRouter("github", key_id_from="path:tenant", request_log=True)
 
 
 class DiscountCode(BaseModel):
@@ -57,6 +57,17 @@ async def create_discount_code(
     return {"data": discount.model_dump() | owners}
 
 
-@app.post("/webhooks/stripe")
-async def stripe_event(request: Request):
-    return {"data": {"received": (await request.json())["type"]}}
+@stripe.post("/stripe")
+async def stripe_event(event: dict):
+    return {"data": {"received": event["type"]}}
+
+
+@github.post("/github/{tenant}")
+async def github_event(event: dict, auth: Auth):
+    return {"data": {"received": event["action"], "account": auth.account_id}}
+
+
+app.include_router(stripe, prefix="/webhooks")
+app.include_router(github, prefix="/webhooks")
+app.include_router(management_router(), prefix="/v1/developer")
+document_security(app, swagger_signer=True)

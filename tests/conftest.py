@@ -7,6 +7,7 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from signgate.cli import main
+from signgate.stores.backend import _PLATFORMS
 from tests.support.servers import RedisServer, redis_cluster
 
 settings.register_profile(
@@ -37,7 +38,7 @@ def tmp_path(tmp_path_factory):
 def isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in list(os.environ):
-        if name.startswith("SIGNGATE_"):
+        if name.startswith("SIGNGATE_") or name in _PLATFORMS:
             monkeypatch.delenv(name)
 
 

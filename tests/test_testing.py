@@ -5,13 +5,20 @@ import json
 from contextlib import asynccontextmanager
 
 import pytest
-from fastapi import FastAPI, Request, WebSocket
+from fastapi import Depends, FastAPI, Request, WebSocket
 from starlette.testclient import TestClient
 
-from signgate import ConfigurationError, SignatureMiddleware, preset
-from signgate.fastapi import Auth, get_auth
+from signgate import ConfigurationError, Key, SignatureMiddleware, preset
+from signgate.fastapi import Auth, OptionalAuth, SignedRouter, get_auth, require_scopes
 from signgate.schemes.presets import PRESET_NAMES
-from signgate.testing import Clock, async_signing_client, make_context, make_key, signing_client
+from signgate.testing import (
+    Clock,
+    as_caller,
+    async_signing_client,
+    make_context,
+    make_key,
+    signing_client,
+)
 from tests.conftest import MASTER_KEY
 from tests.fastapi.scoped import scoped_app
 
@@ -121,3 +128,114 @@ async def test_the_async_client_names_a_wrong_option():
     app.add_middleware(SignatureMiddleware, scheme="riplo")
     with pytest.raises(ConfigurationError, match="ripllo"):
         await async_signing_client(app).__aenter__()
+
+
+TENANTS = {"a": Key("a", "secret of a", "acc_a")}
+ROUTES = {
+    "/v1/pay": "rfc9421",
+    "/v1/stripe": "stripe",
+    "/slack": "slack",
+    "/discord": "discord",
+    "/twilio": "twilio",
+    "/hooks/a": "github",
+}
+
+
+async def whoami(auth: Auth):
+    return [auth.scheme, auth.key_id, auth.account_id]
+
+
+def site():
+    app, down = FastAPI(), {"store_url": "redis://127.0.0.1:1", "master_key": MASTER_KEY}
+    app.add_middleware(
+        SignatureMiddleware,
+        protect={"/v1/*": "rfc9421", "POST /v1/stripe": "stripe"},
+        optional=["/v1/me"],
+        authorities=["api.test"],
+        **down,
+    )
+    app.post("/v1/pay")(whoami)
+    app.post("/v1/stripe")(whoami)
+    app.post("/v1/refund", dependencies=[Depends(require_scopes("refund"))])(lambda: None)
+
+    @app.get("/v1/me")
+    async def me(auth: OptionalAuth):
+        return auth and auth.account_id
+
+    @app.get("/open")
+    async def anyone(request: Request):
+        return [name for name in request.headers if "sign" in name]
+
+    for path, router in {
+        "/slack": SignedRouter("slack", "slack's secret", **down),
+        "/discord": SignedRouter("discord", **down),
+        "/twilio": SignedRouter("twilio", "token", authorities=["hooks.test"], **down),
+        "/mailgun": SignedRouter("mailgun", "token", **down),
+        "/hooks/{tenant}": SignedRouter(
+            "github", keys=TENANTS.get, key_id_from="path:tenant", **down
+        ),
+    }.items():
+        router.post(path)(whoami)
+        app.include_router(router)
+    return app
+
+
+def test_each_route_is_signed_under_its_own_scheme():
+    with signing_client(site()) as client:
+        for path, scheme in ROUTES.items():
+            assert client.post(path, json={}).json()[0] == scheme
+            assert client.post(path, json={}, auth=None).status_code == 401
+        assert client.post("/hooks/any", json={}).json()[1] == "any"
+        assert client.post("/slack/", json={"again": 1}).json()[0] == "slack"
+        assert client.get("/open").json() == []
+
+
+async def test_and_by_the_async_client():
+    async with async_signing_client(site(), app_keys=True) as client:
+        for path, scheme in ROUTES.items():
+            assert (await client.post(path, json={})).json()[0] == scheme
+
+
+def test_a_scheme_or_a_key_that_is_named_is_the_only_one_used():
+    with signing_client(site(), scheme="stripe") as client:
+        assert [client.post(one).status_code for one in ("/v1/stripe", "/v1/pay")] == [200, 401]
+    with signing_client(site(), key=make_key(id="a")) as client:
+        paths = ["/v1/pay", "/v1/stripe", "/v1/pay", "/hooks/a", "/hooks/b"]
+        assert [client.post(one).status_code for one in paths] == [200, 200, 200, 200, 401]
+
+
+def test_the_apps_own_keys():
+    with signing_client(site(), app_keys=True) as client:
+        assert client.post("/hooks/a").json() == ["github", "a", "acc_a"]
+        assert client.post("/hooks/b").json()["error"]["code"] == "invalid_key"
+        assert client.post("/slack").json() == ["slack", "slack", None]
+    with signing_client(site(), app_keys=True, key=Key("a", "a guess")) as client:
+        assert client.post("/hooks/a").json()["error"]["code"] == "bad_signature"
+    app = scoped_app(scheme="fluxa", keys=TENANTS.get)
+    with (
+        signing_client(app, app_keys=True) as client,
+        pytest.raises(ConfigurationError, match="key="),
+    ):
+        client.post("/v1/pay/1")
+
+
+def test_unsigned_requests_pass_as_a_caller_inside_the_block_alone():
+    app = site()
+    client = TestClient(app)
+    assert client.post("/slack").status_code == 401
+    with as_caller(app, account_id="acc_9"):
+        for path, scheme in (ROUTES | {"/mailgun": "mailgun"}).items():
+            assert client.post(path, json={}).json() == [scheme, "key_test", "acc_9"]
+        assert client.get("/v1/me").json() == "acc_9"
+        assert client.post("/v1/refund").status_code == 403
+        assert client.post("/slack", headers={"X-Slack-Signature": "v0=00"}).status_code == 401
+        with as_caller(app, scopes=["refund"]):
+            assert client.post("/v1/refund").status_code == 200
+    assert [client.post(path).status_code for path in ROUTES] == [401] * len(ROUTES)
+    assert client.get("/v1/me").json() is None
+
+
+def test_an_app_with_no_guard_is_an_error():
+    for helper in (signing_client, as_caller):
+        with pytest.raises(ConfigurationError, match="no SignedRouter"):
+            helper(FastAPI()).__enter__()

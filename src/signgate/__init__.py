@@ -12,6 +12,7 @@ from signgate.errors import (
     MasterKeyError,
     SigngateError,
     StoreUnavailableError,
+    VerificationError,
 )
 from signgate.health import Health, check_health
 from signgate.key_manager import IssuedKey, KeyManager
@@ -22,6 +23,7 @@ from signgate.schemes.definition import Scheme
 from signgate.schemes.presets import preset
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.settings import Settings
+from signgate.verifier import verify
 
 __all__ = [
     "AuthContext",
@@ -43,6 +45,8 @@ __all__ = [
     "SignatureMiddleware",
     "SigngateError",
     "StoreUnavailableError",
+    "VerificationError",
     "check_health",
     "preset",
+    "verify",
 ]

@@ -28,6 +28,18 @@ class KeyConflictError(SigngateError):
     """The change contradicts what is stored: the id is taken, or the key is revoked."""
 
 
+class VerificationError(SigngateError):
+    """What `verify` raises for a request that does not pass. Its text is safe to show a client."""
+
+    def __init__(self, reason: str, status: int, message: str) -> None:
+        super().__init__(reason, status, message)
+        self.reason = reason
+        self.status = status
+
+    def __str__(self) -> str:
+        return str(self.args[2])
+
+
 # A reason is also the default error code. Schemes rename the ones that their vendor documents.
 REASON_STATUS = {
     "malformed_request": 400,

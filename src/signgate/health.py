@@ -1,13 +1,14 @@
 """A health check for an app to call."""
 
+import asyncio
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
+from signgate.asgi.routers import Routers
 from signgate.errors import MasterKeyError, StoreUnavailableError
 from signgate.gate.checks import Gate
-from signgate.gate.visit import SCOPE_KEY
-from signgate.middleware import SignatureMiddleware
+from signgate.gate.visit import visit_of
+from signgate.guard import Guard, router_guard, router_guards
 from signgate.stores.interface import KeyQuery
 
 
@@ -21,17 +22,34 @@ class Health:
     """How many Redis has thrown out for lack of memory. None if it does not tell."""
 
 
-async def check_health(source: SignatureMiddleware | Mapping[str, Any]) -> Health:
+async def check_health(source: object) -> Health:
     """Whether requests can be verified now: the store takes writes and the master key fits.
 
-    Pass the middleware, or the request (or ASGI scope) of any route behind it, exempt or not.
+    Pass the request (or ASGI scope) of any route, to check the middleware in front of it and each
+    SignedRouter of its app. Or pass the middleware, or one router.
     """
-    if isinstance(source, SignatureMiddleware):
-        gate: Gate = source._gate
-    elif SCOPE_KEY in source:
-        gate = source[SCOPE_KEY].gate
-    else:
+    gates = _gates_of(source)
+    if not gates:
         return Health(ok=False, detail="SignatureMiddleware is not in front of this route")
+    # Routers may share a store, which one of them can then speak for.
+    apart = {(gate.backend.store, gate.uses_stored_keys): gate for gate in gates}
+    found = await asyncio.gather(*map(_health_of, apart.values()))
+    worst = min(found, key=lambda one: (one.ok, one.detail == "ok"))
+    return replace(worst, dropped_log_entries=sum(gate.log_writer.dropped for gate in gates))
+
+
+def _gates_of(source: object) -> list[Gate]:
+    visit = None
+    if isinstance(source, Mapping):
+        visit, source = visit_of(source), source.get("router") or source.get("app")
+    own = source if isinstance(source, Guard) else router_guard(source)
+    guards = [own] if own else []
+    guards += router_guards(Routers(source).routes())
+    gates = [guard._gate for guard in guards]
+    return [*dict.fromkeys([visit.gate, *gates] if visit else gates)]
+
+
+async def _health_of(gate: Gate) -> Health:
     backend, evicted = gate.backend, None
     try:
         evicted = await backend.store.probe(backend.now_ms())
@@ -44,5 +62,4 @@ async def check_health(source: SignatureMiddleware | Mapping[str, Any]) -> Healt
     else:
         # Still ok: the count never falls by itself, and would keep every worker out of service.
         ok, detail = True, "store_evicted_keys" if evicted else "ok"
-    dropped = gate.log_writer.dropped
-    return Health(ok=ok, detail=detail, dropped_log_entries=dropped, evicted_keys=evicted)
+    return Health(ok=ok, detail=detail, evicted_keys=evicted)

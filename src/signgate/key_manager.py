@@ -21,9 +21,11 @@ from signgate.helpers.moments import to_iso
 from signgate.helpers.progress import Progress
 from signgate.keys.key import FIELD_NAMES, Key, has_passed, secret_hashes
 from signgate.keys.keywords import KeyChanges, NewKeyFields, PublicKeyLike
-from signgate.keys.labels import labels_of
+from signgate.keys.labels import MAX_ENDPOINT_KEYS, labels_of, too_many_keys
 from signgate.keys.rotation import rotated
 from signgate.keys.sealing import Sealer
+from signgate.keys.secrets import SecretLike, pasted_secret
+from signgate.logs.audit import logger
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.catalog import SchemeCatalog
 from signgate.schemes.loading import SchemeLike, check_fit, resolve_scheme
@@ -86,7 +88,11 @@ class KeyManager:
 
     @concealing
     async def create(
-        self, *, scheme: SchemeLike, secret: str | None = None, **fields: Unpack[NewKeyFields]
+        self,
+        *,
+        scheme: SchemeLike,
+        secret: SecretLike | None = None,
+        **fields: Unpack[NewKeyFields],
     ) -> IssuedKey:
         """Mint a key with the scheme's prefixes. `fields` are those of `Key`.
 
@@ -98,7 +104,7 @@ class KeyManager:
         fields["environment"] = fields.get("environment") or "live"
         mints = secret is None and fields.get("public_key") is None
         key_id = mint_id(resolved, fields["environment"], with_secret=mints)
-        secret = mint_secret(resolved) if mints else _as_given(secret or "")
+        secret = mint_secret(resolved) if mints else pasted_secret(secret or "")
         key = Key(key_id, secret, scheme=resolved.name, created_at=self._backend.clock(), **fields)
         check_fit(key, resolved)
         if has_passed(key.expires_at, self._backend.clock()):
@@ -153,7 +159,7 @@ class KeyManager:
         *,
         grace: float = 86400,
         scheme: SchemeLike | None = None,
-        secret: str | None = None,
+        secret: SecretLike | None = None,
         public_key: PublicKeyLike | None = None,
         generate: bool = False,
     ) -> IssuedKey:
@@ -172,7 +178,7 @@ class KeyManager:
             check = partial(_refuse_senders_secret, None if generate else resolved)
             return await self._rotate(key_id, grace, resolved, check)
 
-        given = _as_given(secret or "")
+        given = pasted_secret(secret or "")
         rotate = partial(rotated, self._grace_end(grace), given, public_key)
         old = await self.get(key_id)
         new = rotate(old)
@@ -329,11 +335,36 @@ class KeyManager:
         return self._backend.sealer(create=not samples)
 
     async def _write(self, writes: Sequence[KeyWrite], lines: Sequence[str]) -> bool:
+        await self._review_counts(writes)
         trail = trail_of(lines, self._backend.now_ms())
         try:
             return await self._backend.store.write_keys(writes, trail)
         finally:
             self._backend.key_changes += 1
+
+    async def _review_counts(self, writes: Sequence[KeyWrite]) -> None:
+        """Speak up when a scheme whose keys may each have to be tried gets too many."""
+        added = Counter(
+            label.removeprefix("scheme:")
+            for write in writes
+            for label in write.labels
+            if label.startswith("scheme:") and label not in write.old_labels
+        )
+        settings = self._backend.settings
+        schemes = SchemeCatalog(named_schemes(settings) if added else ())
+        for name, count in () if settings.key_id_from else added.items():
+            scheme = schemes.get(name)
+            if scheme is None or scheme.key_id_from or wire_format(scheme).has_key_id:
+                continue
+            query = KeyQuery(f"scheme:{name}", "", MAX_ENDPOINT_KEYS + 1)
+            before = len(await self._backend.store.find_keys(query))
+            if name in schemes.configured and before + count > MAX_ENDPOINT_KEYS:
+                raise KeyConflictError(
+                    f"nothing was stored, since then {too_many_keys(name)}. If the app's code "
+                    "does so already, set SIGNGATE_KEY_ID_FROM here too"
+                )
+            if before <= MAX_ENDPOINT_KEYS < before + count:  # Only the app's code can tell.
+                logger.warning("%s. Without that, the app will not start.", too_many_keys(name))
 
     def _trail_line(self, action: str, key: Key, changed: Sequence[str]) -> str:
         return json.dumps(
@@ -371,12 +402,6 @@ def _check_names(given: Iterable[str], allowed: Collection[str]) -> None:
     for name in given:
         if name not in allowed:
             raise unknown_choice("the field", name, allowed)
-
-
-def _as_given(secret: str) -> str:
-    if isinstance(secret, str) and secret != secret.strip():
-        raise ConfigurationError("secret: has whitespace at one end, such as a newline")
-    return secret
 
 
 def _refuse_senders_secret(scheme: BaseScheme | None, key: Key) -> None:

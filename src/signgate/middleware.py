@@ -1,34 +1,30 @@
-"""ASGI in and out."""
+"""Chooses which requests to verify, from outside the app's router."""
 
-import asyncio
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Unpack
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from signgate.asgi.app_routes import visible_routes
-from signgate.asgi.body import ReceivedBody
-from signgate.asgi.cors import find_cors, is_preflight, send_through
-from signgate.asgi.crowd import Crowd, next_turn
+from signgate.asgi.app_routes import AppRoute
+from signgate.asgi.cors import find_cors, is_preflight, shield_handlers, with_no_body
 from signgate.asgi.lifespan import fail_start_up, is_built_while_serving, run_lifespan
 from signgate.asgi.reading import Arrival, Reader
 from signgate.asgi.responses import Responder
-from signgate.errors import ConfigurationError, Refusal
+from signgate.errors import ConfigurationError
 from signgate.gate.checks import Gate
 from signgate.gate.rules import Demand, Rule
-from signgate.gate.start_up import route_warnings, settings_warnings
+from signgate.gate.start_up import route_warnings
 from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
-from signgate.helpers.concealing import concealing, stripped
-from signgate.idempotency.recorder import DeliveryRecorder, Recorder
-from signgate.idempotency.stored_responses import unpack_response
-from signgate.logs.audit import logger
+from signgate.guard import Guard, router_guards
+from signgate.helpers.concealing import concealing
 from signgate.settings import Options, settings_from
 
 _NONE, _SIGNATURE = Demand.NONE, Demand.SIGNATURE  # An enum member is slow to look up.
 
 
-class SignatureMiddleware:
+class SignatureMiddleware(Guard):
     """Verifies requests before the app sees them: all but `exempt` ones, or those in `protect`.
 
     The options are described in docs/settings.md.
@@ -38,104 +34,77 @@ class SignatureMiddleware:
     def __init__(self, app: ASGIApp, **options: Unpack[Options]) -> None:
         self.app = app
         self._mistake: str | None = None
-        self._crowd = Crowd()
         try:
             settings = settings_from(options, Options.__annotations__)
-            self._gate = gate = Gate(settings, options)
-            warnings = [*settings_warnings(settings, gate.schemes)]
+            self._reader = Reader(app, settings.path_prefix)
+            super().__init__(Gate(settings, options, self._reader.routing))
         except ConfigurationError as error:
             if not is_built_while_serving():
                 raise
             self._mistake = str(error)
             return
-        self._reader = Reader(app, settings.path_prefix)
-        self._enforces = settings.enforce
-        self._has_seen_routes = False
-        for warning in warnings + gate.backend.start_up_problems():
-            logger.warning("%s", warning)
         self._review_routes()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._mistake is not None or scope["type"] == "lifespan":
             return await self._start_or_stop(scope, receive, send)
-        gate = self._gate
-        rule = gate.rules.at(self._reader.place(scope))
+        gate, place = self._gate, self._reader.place(scope)
+        rule = gate.rules.at(place)
         if rule.demand is _NONE:
             scope.setdefault(SCOPE_KEY, Visit(gate, rule))
             return await self.app(scope, receive, send)
-        request = self._reader.request(scope)
-        if request.method == "OPTIONS" and is_preflight(request) and self._preflight_app:
-            return await self._preflight_app(scope, receive, send)
+        request = self._reader.request(scope, rule.path_params)
         if rule.demand is not _SIGNATURE and not _is_attempted(rule, request):
             return await self._pass_unchecked(Visit(gate, rule), scope, receive, send)
-
-        in_a_crowd = self._crowd.enter()
-        body, responder = ReceivedBody(receive, in_a_crowd), None
-        try:
-            try:
-                if in_a_crowd:
-                    await next_turn()
-                decision = await gate.check(request, body, rule)
-            finally:
-                self._crowd.inside -= 1
-            visit = scope[SCOPE_KEY] = Visit(gate, rule, decision)
-            ruling = decision.ruling
-            ours = ((b"x-request-id", decision.request_id.encode()), *ruling.headers)
-            responder = Responder(
-                send, ours if self._enforces else (), None if ruling.claim else visit
-            )
-            if not request.is_socket:
-                receive = body.receive
-
-            if not self._enforces:
-                if visit.caller:  # The app's own check is still in charge: what it has set stays.
-                    scope.setdefault("auth", visit.caller)
-                    scope.setdefault("user", visit.caller)
-                await self.app(scope, receive, responder.send)
-            elif decision.refusal:
-                response = visit.response_to(decision.refusal)
-                await responder.refuse(response, scope, request, body, gate.settings.body_timeout)
-            elif not decision.is_accepted:
-                await responder.bid_farewell()
-            elif ruling.record is not None:
-                await self._repeat(ruling.record, visit, scope, request, responder.send)
-            else:
-                scope["auth"] = scope["user"] = visit.caller
-                if claim := ruling.claim:
-                    kind = DeliveryRecorder if claim.takes_over else Recorder
-                    await kind(gate.claims, claim, scope, body, responder.send, visit).run(self.app)
-                else:
-                    if in_a_crowd:
-                        await next_turn()
-                    await self.app(scope, receive, responder.send)
-        except Exception:
-            if responder:
-                responder.status = responder.status or 500
-            raise
-        finally:
-            if responder:
-                gate.reporter.report(request, decision, visit.refusal, responder.status)
-            if body.spill is not None:
-                await asyncio.shield(asyncio.to_thread(body.spill.close))
-
-    async def aclose(self) -> None:
-        """Flush the request log and close connections. Lifespan shutdown does this by itself."""
-        await self._gate.aclose()
+        if request.method == "OPTIONS" and is_preflight(request):
+            is_allowed = gate.settings.allow_preflight
+            if not self._enforces and (is_allowed or self._cors):
+                return await self.app(scope, receive, send)
+            if is_allowed and shield_handlers(place.chosen_routes(), scope):
+                return await self.app(scope, with_no_body(receive), send)
+            if self._cors:
+                return await self._cors(scope, receive, send)
+        return await self._serve(self.app, request, rule, scope, receive, send)
 
     async def _start_or_stop(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._mistake is None and not self._has_started:
+            self._review_routes()  # Again, since more may have been added.
+            try:
+                await self._gate.check_stored_keys()
+                self._has_started = True
+            except ConfigurationError as error:
+                await self.aclose()
+                await fail_start_up(receive, send, f"signgate cannot start: {error}")
+                raise
         if self._mistake is None:
-            self._review_routes()
             return await run_lifespan(self.app, scope, receive, send, self.aclose)
         if scope["type"] == "lifespan":
             await fail_start_up(receive, send, f"signgate cannot start: {self._mistake}")
         raise ConfigurationError(self._mistake)
 
     def _review_routes(self) -> None:
-        rules = self._gate.rules
-        if rules.protecting and not self._has_seen_routes and (routes := visible_routes(self.app)):
-            self._has_seen_routes = True
-            for warning in route_warnings(rules, routes):
-                logger.warning("%s", warning)
+        if routes := self._reader.routing.routes():
+            self._warn(route_warnings(self._gate.rules, routes))
+            self._warn(self._guard_warnings(routes))
+
+    def _guard_warnings(self, routes: Sequence[AppRoute]) -> Iterator[str]:
+        for route in routes:
+            if route.is_hidden and self._gate.settings.allow_preflight:
+                yield (
+                    f"allow_preflight: signgate cannot see the routes at {route.templates[0]}, so "
+                    "a handler there that takes OPTIONS runs unverified, with no body."
+                )
+            for guard in router_guards([route]):
+                rule = self._gate.rules.of_route(route, min(route.methods or ["POST"]))
+                ours = [one.name for one in rule.schemes]
+                if rule.demand is _SIGNATURE and guard._gate.schemes.by_name.keys().isdisjoint(
+                    ours
+                ):
+                    yield (
+                        f"{route.templates[0]} is in a SignedRouter, and the middleware demands "
+                        f"{' or '.join(ours)} there too. A request must pass both. If its sender "
+                        "signs only for the router, add the route to exempt."
+                    )
 
     async def _pass_unchecked(
         self, visit: Visit, scope: Scope, receive: Receive, send: Send
@@ -148,26 +117,9 @@ class SignatureMiddleware:
             scope.setdefault("auth", None)
         await self.app(scope, receive, send)
 
-    async def _repeat(
-        self, record: bytes, visit: Visit, scope: Scope, request: Arrival, send: Send
-    ) -> None:
-        try:
-            response = unpack_response(record, request.headers.get(b"accept-encoding", b""))
-        except Refusal as refusal:
-            response = visit.response_to(stripped(refusal))
-        if self._cors:
-            await send_through(self._cors, response, scope, send)
-        else:
-            await response.send_to(send)
-
     @cached_property
-    def _cors(self) -> CORSMiddleware | None:
+    def _cors(self) -> CORSMiddleware | None:  # type: ignore[override]
         return find_cors(self.app)
-
-    @cached_property
-    def _preflight_app(self) -> ASGIApp | None:
-        passes = self._gate.settings.allow_preflight or (self._cors and not self._enforces)
-        return self.app if passes else self._cors
 
 
 def _is_attempted(rule: Rule, request: Arrival) -> bool:

@@ -17,10 +17,24 @@ from signgate.helpers.routes import Pattern
 from signgate.keys.key import Key, KeySource
 from signgate.keys.sealing import decode_master_key
 from signgate.schemes.base import BaseScheme
+from signgate.schemes.key_id_places import KeyIdPlace
 from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.schemes.policy import Replay, Window
 
 AccountResolver = Callable[[Key, str], Awaitable[str | None] | str | None]
+KeyFunction = Callable[[str], Awaitable[Key | None] | Key | None]
+
+DEFAULT_STORE_URL = SecretStr("sqlite:///.signgate/signgate.db")
+"""Settings hold this very object only if no store was named."""
+
+ROUTE_OPTIONS = (
+    "protect",
+    "optional",
+    "exempt",
+    "scheme_routes",
+    "unsigned_uploads",
+    "require_idempotency_key",
+)
 
 _YEAR = 366 * 86400
 
@@ -48,7 +62,8 @@ class Options(StoreOptions, total=False):
     optional: Sequence[str]
     enforce: bool
     authorities: Sequence[str]
-    keys: Iterable[Key] | KeySource
+    keys: Iterable[Key] | KeySource | KeyFunction
+    key_id_from: str
     environment: Literal["live", "test"]
     exempt: Sequence[str]
     allow_preflight: bool
@@ -125,7 +140,8 @@ class Settings(BaseSettings):
     optional: Strings = ()
     enforce: bool = True
     authorities: Strings = ()
-    store_url: SecretStr = SecretStr("sqlite:///.signgate/signgate.db")
+    key_id_from: str | None = None
+    store_url: SecretStr = DEFAULT_STORE_URL
     master_key: Annotated[tuple[SecretStr, ...], NoDecode, BeforeValidator(_as_list)] = ()
     redis_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{1,64}$")] = "signgate"
     redis_replicas: Annotated[int, Field(ge=0, le=64)] = 0
@@ -176,18 +192,14 @@ class Settings(BaseSettings):
                 "protect: is empty, so nothing would be verified. Name the routes to verify, or "
                 "leave it out to verify all of them"
             )
-        for name in (
-            "protect",
-            "optional",
-            "exempt",
-            "unsigned_uploads",
-            "require_idempotency_key",
-        ):
+        for name in ROUTE_OPTIONS:
             for route in getattr(self, name) or ():
                 Pattern(name, route)
         Proxies(self.trusted_proxies)
         if self.rate_limit is not None:
             parse_rate(self.rate_limit)
+        if self.key_id_from is not None:
+            KeyIdPlace(self.key_id_from)
 
 
 def settings_from(options: Mapping[str, Any], valid: Iterable[str]) -> Settings:

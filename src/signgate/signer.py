@@ -14,6 +14,7 @@ from signgate.helpers.concealing import concealing
 from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import check_key_id
 from signgate.keys.key_formats import read_private_key
+from signgate.keys.secrets import SecretLike, secret_text
 from signgate.schemes.base import wire_format
 from signgate.schemes.loading import SchemeLike, resolve_scheme
 from signgate.schemes.message import Request
@@ -21,7 +22,7 @@ from signgate.schemes.wire import SigningKey
 
 __all__ = ["Signer"]
 
-_MAX_REDIRECTS = 5
+MAX_REDIRECTS = 5
 
 
 class SignedRequest(NamedTuple):
@@ -38,7 +39,7 @@ class Signer:
         scheme: SchemeLike,
         *,
         key_id: str = "",
-        secret: str | None = None,
+        secret: SecretLike | None = None,
         private_key: object = None,
         rsa_padding: RsaPadding | None = None,
         on_behalf_of: str | None = None,
@@ -125,9 +126,9 @@ class Signer:
 
 def _signing_key(secret: object, private_key: object, rsa_padding: str | None) -> SigningKey:
     if private_key is None:
-        if not isinstance(secret, str) or not secret:
+        if not secret:
             raise ConfigurationError("secret: must be text, and not empty; or pass private_key")
-        return secret
+        return secret_text("secret", secret)
     if secret:
         raise ConfigurationError("private_key: pass a private key or a secret, not both")
     if rsa_padding not in (None, "pss", "v1_5"):
@@ -172,21 +173,25 @@ def _needs_new_signature(urls: Sequence[object], status: int) -> bool:
     return status == 401 and len(urls) > 1 and len({urlsplit(str(url))[:2] for url in urls}) == 1
 
 
+def redirected(sent: Any, response: Any) -> Any:
+    """The httpx request that a redirect has led to, if it must be signed and sent again."""
+    urls = [hop.request.url for hop in (*response.history, response)]
+    is_due = response.request is not sent and _needs_new_signature(urls, response.status_code)
+    return response.request if is_due else None
+
+
 def _httpx_auth(signer: Signer, package: str) -> Any:
     def auth_flow(_auth: Any, request: Any) -> Generator[Any, Any, None]:
-        for _ in range(_MAX_REDIRECTS):
-            request = _sign_httpx(signer, request)
-            response = yield request
-            urls = [hop.request.url for hop in (*response.history, response)]
-            if response.request is request or not _needs_new_signature(urls, response.status_code):
+        for _ in range(MAX_REDIRECTS):
+            request = sign_httpx(signer, request)
+            if (request := redirected(request, (yield request))) is None:
                 return
-            request = response.request
 
     members = {"requires_request_body": True, "auth_flow": auth_flow}
     return type("SigngateAuth", (import_module(package).Auth,), members)()
 
 
-def _sign_httpx(signer: Signer, request: Any) -> Any:
+def sign_httpx(signer: Signer, request: Any) -> Any:
     url, content = str(request.url), request.read()
     signed = signer.sign_request(request.method, url, content, request.headers)
     if (signed.url, signed.body) != (url, content):

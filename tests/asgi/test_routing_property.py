@@ -4,10 +4,8 @@ import random
 from dataclasses import replace
 from urllib.parse import unquote
 
-import django
 import litestar
 import pytest
-from django.conf import settings
 from django.core.handlers.asgi import ASGIHandler
 from django.http import HttpResponse
 from django.test import override_settings
@@ -22,6 +20,7 @@ from starlette.routing import Route
 from signgate import SignatureMiddleware
 from signgate.asgi.reading import Reader
 from tests.support.calls import KEY, Call, respond, send_to, signed
+from tests.support.frameworks import django_with
 
 KEYS = [replace(KEY, scheme="fluxa"), replace(KEY, id="hook", scheme="stripe")]
 ROUTES = {"/hooks/stripe": "stripe", "/v1/pay": "fluxa", "/v1/health": None, "/pages/about": None}
@@ -83,11 +82,10 @@ def view_for(route):
 urlpatterns = [path(route[1:], view_for(route)) for route in ROUTES]
 
 
-@pytest.fixture(scope="module", autouse=True)
-def django_settings():
-    if not settings.configured:
-        settings.configure(ROOT_URLCONF=__name__, ALLOWED_HOSTS=["*"], LOGGING_CONFIG=None)
-        django.setup(set_prefix=False)
+@pytest.fixture(autouse=True)
+def django_routes():
+    with django_with(urlpatterns):
+        yield
 
 
 FRAMEWORKS = {

@@ -25,10 +25,11 @@ async def test_other_requests_pass_untouched(caplog):
     async def app(*given):
         seen.extend(given)
 
-    caplog.set_level("INFO")
     seen, scope, receive = [], Call("POST", "/contact", b"x").scope(), receiving(chunk(b"x"))
     before = dict(scope)
     guarded = SignatureMiddleware(app, protect=HOOK, request_log=True)
+    caplog.set_level("INFO")
+    caplog.clear()
     await guarded(scope, receive, print)
     await guarded.aclose()
     assert seen[0] is scope
@@ -52,7 +53,8 @@ async def test_other_requests_pass_untouched(caplog):
         ("HEAD /report", 401),
         ("GET /v1/health/../pay", 401),
         ("GET /v1/health", 200),
-        ("GET /webhooks/stripe", 200),
+        ("GET /webhooks/stripe", 401),
+        ("GET /webhooks/other", 200),
         ("GET /v1", 401),
         ("GET /v10", 200),
         ("GET /static/../www/private/a", 401),
@@ -103,7 +105,8 @@ async def test_a_websocket_does_not_escape_a_pattern_for_get():
     [
         ("/*", "POST /webhooks/stripe", "POST /webhooks/stripe", 401),
         ("/*", "POST /webhooks/stripe", "POST /webhooks/stripe/", 401),
-        ("/*", "POST /webhooks/stripe", "GET /webhooks/stripe", 200),
+        ("/*", "POST /webhooks/stripe", "GET /webhooks/stripe", 401),
+        ("GET /webhooks/stripe", "POST /webhooks/stripe", "GET /webhooks/stripe", 200),
         ("/v1/health", "/v1/*", "GET /v1/health", 200),
         ("/v1/health", "POST /v1/*", "POST /v1/health", 200),
         ("GET /hook", "/hook", "GET /hook", 200),

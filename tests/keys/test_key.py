@@ -153,7 +153,7 @@ def test_a_jwk_may_fix_the_padding():
     [
         ({"account_id": 7}, "account_id: must be text, not int"),
         ({"id": 7}, "id: must be text, not int"),
-        ({"secret": b"a"}, "secret: must be text, not bytes"),
+        ({"secret": 7}, "secret: must be text, bytes or a SecretStr, not int"),
         ({"scopes": [1]}, "scopes: .*, not int"),
         ({"require_actor": 1}, "require_actor: .*, not int"),
         ({"metadata": "{}"}, "metadata: .*, not str"),

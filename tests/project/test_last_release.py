@@ -1,4 +1,4 @@
-"""Version 0.1.0, installed from the repository's history, beside today's code."""
+"""Each earlier version, installed from the repository's history, beside today's code."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from signgate import Key
 from tests.support.calls import over_socket, signed
 from tests.support.servers import ROOT, AppServer
 
-RELEASE = "462e753"
+RELEASES = {"0.1": "462e753", "0.2": "58d750b"}
 APP = """
 import os
 import signgate
@@ -41,11 +41,11 @@ print(json.dumps(found))
 pytestmark = pytest.mark.full
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
     """The folder that it is installed in."""
     source, target = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("release")
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASES[request.param]])
     subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
     install = ["pip", "install", "--quiet", "--no-deps", "--target", target, source]
     subprocess.run([sys.executable, "-m", *install], check=True)
@@ -61,7 +61,7 @@ def python(path, *arguments, **variables):
 
 def test_each_public_name_still_imports_from_where_it_did(release):
     names = json.loads(python(release, "-c", LIST_PUBLIC_NAMES))
-    assert ["signgate.mistakes", "Explanation"] in names
+    assert "Explanation" in [name for home, name in names if home != "signgate.explain"]
     assert [one for one in names if not hasattr(import_module(one[0]), one[1])] == []
 
 

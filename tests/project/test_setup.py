@@ -44,7 +44,7 @@ def output(*command):
 @pytest.mark.full
 def test_the_demo():
     statuses = re.findall(r"^  (\d+) ", output(*DEMO), re.M)
-    assert statuses == ["201", "401", "401", "401", "201", "403", "200", "401"]
+    assert " ".join(statuses) == "201 401 401 401 201 403 200 401 200 200 401"
 
 
 @pytest.mark.full

@@ -9,7 +9,7 @@ from plugipay import verify_webhook as verify_plugipay
 from ripllo import verify_webhook as verify_ripllo
 from stripe import WebhookSignature
 
-from signgate import Key, KeyManager
+from signgate import ConfigurationError, Key, KeyManager
 from tests.support.calls import NOW, Call, Guarded, respond, signed
 
 PAYLOAD = '{"id": "evt_1", "type": "paid", "accountId": "acc_1", "occurredAt": "now", "data": {"object": {"note": "é"}}}'
@@ -129,7 +129,8 @@ async def test_the_apis_settings_do_not_reach_the_webhooks_beside_it():
 
 async def test_too_many_keys_or_none():
     keys = [replace(NEW, id=f"key_{number}") for number in range(33)]
-    assert (await Guarded("stripe", keys=keys).send(delivery("stripe", NEW))).status == 503
+    with pytest.raises(ConfigurationError, match="key_id_from"):
+        Guarded("stripe", keys=keys)
     assert (await Guarded("stripe", keys=keys[1:]).send(delivery("stripe", NEW))).status == 200
     assert (
         "no key bound" in (await Guarded("stripe", keys=[]).send(delivery("stripe", NEW))).message

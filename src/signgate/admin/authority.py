@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from signgate.asgi.routers import Routers
 from signgate.context import AuthContext
 from signgate.errors import Refusal
 from signgate.gate.visit import Visit
+from signgate.guard import router_guards
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.key_manager import KeyManager
@@ -28,12 +30,16 @@ _INHERITED = (
 
 
 class Caller:
-    def __init__(self, visit: Visit, scheme: BaseScheme, auth: AuthContext, key: Key) -> None:
+    def __init__(
+        self, visit: Visit, scheme: BaseScheme, auth: AuthContext, key: Key, router: object
+    ) -> None:
         self.visit = visit
         self.gate = visit.gate
         self.scheme = scheme
         self.auth = auth
         self.key = key
+        gates = [guard._gate for guard in router_guards(Routers(router).routes())] + [visit.gate]
+        self._served = {name: one for gate in gates for name, one in gate.schemes.by_name.items()}
         self.keys = KeyManager._using(visit.gate.backend, f"key:{key.id}")
 
     def inherited_fields(self) -> dict[str, Any]:
@@ -41,7 +47,7 @@ class Caller:
         return fields | {"account_id": self.auth.account_id}
 
     def can_see(self, key: Key) -> bool:
-        scheme = self.gate.schemes.by_name.get(key.scheme or "")
+        scheme = self._served.get(key.scheme or "")
         is_the_servers_webhook_key = scheme is not None and not scheme.wire.has_key_id
         return (
             key.account_id == self.auth.account_id

@@ -83,7 +83,8 @@ async def _caller(request: Request, auth: Auth) -> Caller:
         raise Refusal(
             "insufficient_scope", "A secret that has been rotated out cannot change keys."
         )
-    return Caller(visit, visit.decision.scheme.definition, auth, visit.decision.proof.signer.key)
+    scheme, key = visit.decision.scheme.definition, visit.decision.proof.signer.key
+    return Caller(visit, scheme, auth, key, request.scope.get("router"))
 
 
 Calling = Annotated[Caller, Depends(_caller)]

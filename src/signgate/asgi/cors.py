@@ -1,18 +1,61 @@
-"""The CORS middleware inside this one, for what is answered without the app."""
+"""Preflights, and the CORS middleware inside this one, for what is answered without the app."""
 
 import copy
+from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from signgate.asgi.layers import wrapped_layers
+from signgate.asgi.app_routes import AppRoute
+from signgate.asgi.layers import is_django_handler, wrapped_layers
 from signgate.asgi.responses import Response
 from signgate.schemes.message import Request
+
+_UNSIGNED_PREFLIGHT = "signgate.preflight"
 
 
 def is_preflight(request: Request) -> bool:
     """Browsers send these unsigned."""
-    return b"origin" in request.headers and b"access-control-request-method" in request.headers
+    headers = request.headers
+    has_body = headers.get(b"content-length", b"0") != b"0" or b"transfer-encoding" in headers
+    return b"origin" in headers and b"access-control-request-method" in headers and not has_body
+
+
+def with_no_body(receive: Receive) -> Receive:
+    """Over HTTP/2 a body can come unannounced."""
+
+    async def receive_nothing() -> Message:
+        message = await receive()
+        return {**message, "body": b""} if message["type"] == "http.request" else message
+
+    return receive_nothing
+
+
+def shield_handlers(routes: Iterable[AppRoute], scope: Scope) -> bool:
+    """Whether a preflight can go on to the app, and run no handler that serves other methods."""
+    for route in routes:
+        if django := next((one for one, _ in route.passed if is_django_handler(one)), None):
+            _stop_before_views(django)
+            scope[_UNSIGNED_PREFLIGHT] = True
+        elif not route.is_hidden and set(route.methods or ()) != {"OPTIONS"}:
+            return False
+    return True
+
+
+def _stop_before_views(django: Any) -> None:
+    """Django's CORS middleware lies inside its handler, which gives a view every method."""
+    if "resolve_request" in vars(django):
+        return
+    resolve = django.resolve_request
+
+    def resolve_request(request: Any) -> Any:
+        if _UNSIGNED_PREFLIGHT in request.scope:
+            raise import_module("django.core.exceptions").PermissionDenied("an unsigned preflight")
+        return resolve(request)
+
+    django.resolve_request = resolve_request
 
 
 def find_cors(app: ASGIApp) -> CORSMiddleware | None:

@@ -27,9 +27,14 @@ def declared_root(app: object) -> str:
     return ""
 
 
-def is_django(app: object) -> bool:
-    handler = getattr(sys.modules.get("django.core.handlers.asgi"), "ASGIHandler", ())
-    return any(isinstance(layer, handler) for layer in wrapped_layers(app))
+def is_below(path: str, root: str) -> bool:
+    return path.startswith(root) and path[len(root) : len(root) + 1] in ("", "/")
+
+
+def is_django_handler(layer: object) -> bool:
+    return isinstance(
+        layer, getattr(sys.modules.get("django.core.handlers.asgi"), "ASGIHandler", ())
+    )
 
 
 def django_script_name() -> str:

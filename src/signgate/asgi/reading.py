@@ -1,15 +1,15 @@
 """The one reading of an ASGI scope. Routing, exemption and verification all start from here."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 from urllib.parse import quote, unquote, unquote_to_bytes
 
 from starlette.types import Scope
 
-from signgate.asgi.layers import declared_root, runs_on_daphne
-from signgate.asgi.place import Place, is_below
-from signgate.asgi.routing_habits import RoutingHabits
+from signgate.asgi.layers import declared_root, is_below, runs_on_daphne
+from signgate.asgi.place import Place, Routing
+from signgate.helpers.frozen import EMPTY
 from signgate.schemes.message import Request
 
 _URL_SCHEMES = {"ws": "http", "wss": "https"}
@@ -23,13 +23,14 @@ _needs_escaping = re.compile(rb"[ ?\x80-\xff]|%[0-9A-Fa-f]{2}").search
 class Arrival(Request):
     """A request as its client signed it, and the connection that it came by."""
 
-    __slots__ = ("given_paths", "is_http1", "is_socket", "peer")
+    __slots__ = ("given_paths", "is_http1", "is_socket", "path_params", "peer")
 
     peer: str | None
     is_socket: bool
     is_http1: bool
     given_paths: tuple[str, bytes | None]
     """The scope's `path` and `raw_path`."""
+    path_params: Mapping[str, object]
 
     def other_spellings(self) -> Iterator[Request]:
         """What else a client usually writes for the path and query that the app will see."""
@@ -51,7 +52,7 @@ class Reader:
     def __init__(self, app: object, path_prefix: str | None) -> None:
         self._path_prefix = path_prefix
         self._app_root = declared_root(app)
-        self._habits = RoutingHabits(app)
+        self.routing = Routing(app)
 
     def place(self, scope: Scope) -> Place:
         sent = scope["method"] if scope["type"] == "http" else "WEBSOCKET"
@@ -60,15 +61,16 @@ class Reader:
         fields = (
             method,
             scope["path"],
-            self._habits.own_root or root,
+            self.routing.own_root or root,
             method != sent or (b"%" in raw and b"%2f" in raw.partition(b"?")[0].lower()),
             root != "" and self._may_be_forged(scope),
-            self._habits,
+            self.routing,
             _litestar_mount(scope) if "route_handler" in scope else "",
+            _host(scope) if self.routing.reads_host else b"",
         )
         return tuple.__new__(Place, fields)  # A NamedTuple's own constructor takes twice as long.
 
-    def request(self, scope: Scope) -> Arrival:
+    def request(self, scope: Scope, path_params: Mapping[str, object] = EMPTY) -> Arrival:
         seen, raw = scope["path"], scope.get("raw_path")
         path = raw if raw and not _needs_escaping(raw) else _wire_path(seen, raw)
         root = self._server_root(scope)
@@ -77,7 +79,7 @@ class Reader:
 
         lines = scope["headers"]
         if type(lines) is not list:
-            lines = scope["headers"] = list(lines)  # An iterator could be read only once.
+            lines = _keep_headers(scope)
         url_scheme: str = scope.get("scheme", "http")
         request = Arrival(
             scope.get("method", "GET").upper(),
@@ -94,6 +96,7 @@ class Reader:
         request.is_socket = scope["type"] == "websocket"
         request.is_http1 = scope.get("http_version", "1.1") < "2"
         request.given_paths = seen, raw
+        request.path_params = path_params
         return request
 
     def _server_root(self, scope: Scope) -> str:
@@ -110,6 +113,15 @@ class Reader:
             return False
         is_stray = root in scope["path"] and not is_below(scope["path"], root)
         return is_stray or root != (self._path_prefix or "").rstrip("/")
+
+
+def _keep_headers(scope: Scope) -> list[tuple[bytes, bytes]]:
+    lines = scope["headers"] = list(scope["headers"])  # An iterator could be read only once.
+    return lines
+
+
+def _host(scope: Scope) -> bytes:
+    return next((value for name, value in _keep_headers(scope) if name == b"host"), b"")
 
 
 def _litestar_mount(scope: Scope) -> str:

@@ -24,6 +24,8 @@ _NO_KEYS = Finding(
 async def examine(backend: Backend) -> AsyncIterator[Finding]:
     for finding in _review_settings(backend.settings):
         yield finding
+    for warning in backend.start_up_warnings():
+        yield Finding("warning", "store", warning)
     if problems := backend.start_up_problems():
         for problem in problems:
             yield Finding("error", "store", problem)

@@ -1,4 +1,4 @@
-"""FastAPI dependencies, and OpenAPI."""
+"""A signed router, FastAPI dependencies, and OpenAPI."""
 
 from signgate.fastapi.dependencies import (
     Auth,
@@ -8,10 +8,12 @@ from signgate.fastapi.dependencies import (
     require_signature,
 )
 from signgate.fastapi.openapi import document_security
+from signgate.fastapi.router import SignedRouter
 
 __all__ = [
     "Auth",
     "OptionalAuth",
+    "SignedRouter",
     "document_security",
     "get_auth",
     "require_scopes",

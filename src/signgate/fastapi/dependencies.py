@@ -28,7 +28,7 @@ def refuse(connection: HTTPConnection, refusal: Refusal) -> HTTPException:
 def _verifying_visit(connection: HTTPConnection) -> Visit:
     visit = visit_of(connection.scope)
     if visit is None:
-        problem = "SignatureMiddleware is not in front of it. Add the middleware."
+        problem = "SignatureMiddleware is not in front of it. Add that, or use a SignedRouter."
     elif visit.rule.demand is Demand.NONE:
         problem = "it is not verified. Add it to protect= or optional=, or do not ask for Auth."
     elif visit.rule.demand is Demand.EXEMPT:

@@ -1,4 +1,4 @@
-"""Shows in OpenAPI what the middleware demands of each route."""
+"""Shows in OpenAPI what signgate demands of each route."""
 
 import json
 from collections import defaultdict
@@ -9,8 +9,8 @@ from typing import Any
 from fastapi import FastAPI
 from starlette.routing import Mount
 
-from signgate.asgi.app_routes import flattened
-from signgate.asgi.place import Place
+from signgate.asgi.place import Place, Routing
+from signgate.asgi.routers import flattened
 from signgate.errors import ConfigurationError, Refusal
 from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_signature
 from signgate.fastapi.security import Security
@@ -18,6 +18,7 @@ from signgate.fastapi.swagger import add_signer
 from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.admission import READ_METHODS
 from signgate.gate.rules import Demand, Rules
+from signgate.guard import Guard, router_guard
 from signgate.guide.markdown import word
 from signgate.guide.refusals import OF_WRITES, reasons
 from signgate.guide.traits import SET_BY_HTTP_CLIENTS, callers_headers, digest_header
@@ -40,7 +41,7 @@ def document_security(
     If the app serves Swagger UI from a route of its own, pass that route's path instead of True.
     """
 
-    def served() -> tuple[Settings, str]:
+    def served() -> tuple[Settings | None, str]:
         if middleware is None:
             return _settings(app), ""
         return middleware._gate.settings, _mount_path(middleware.app, app) or ""
@@ -65,11 +66,16 @@ def document_security(
     app.openapi = openapi  # type: ignore[method-assign]
 
 
-def _settings(app: FastAPI) -> Settings:
+def _settings(app: FastAPI) -> Settings | None:
+    """None for an app that has only signed routers."""
     for declared in app.user_middleware:
         if isinstance(declared.cls, type) and issubclass(declared.cls, SignatureMiddleware):
             return settings_from(declared.kwargs, Options.__annotations__)
-    raise ConfigurationError("document_security: add SignatureMiddleware, or pass middleware=")
+    if any(map(router_guard, flattened(app.routes))):
+        return None
+    raise ConfigurationError(
+        "document_security: add SignatureMiddleware or a SignedRouter, or pass middleware="
+    )
 
 
 def _mount_path(outer: Any, app: FastAPI) -> str | None:
@@ -84,7 +90,9 @@ def _mount_path(outer: Any, app: FastAPI) -> str | None:
     return next((path for path in paths if path is not None), None)
 
 
-def _warn_if_protected(paths: list[str], settings: Settings, prefix: str) -> None:
+def _warn_if_protected(paths: list[str], settings: Settings | None, prefix: str) -> None:
+    if settings is None:
+        return
     rules = Rules(settings, SchemeSet(settings))
     places = [Place("GET", prefix + path) for path in paths]
     if closed := [one.path for one in places if rules.at(one).demand is Demand.SIGNATURE]:
@@ -94,12 +102,19 @@ def _warn_if_protected(paths: list[str], settings: Settings, prefix: str) -> Non
         )
 
 
-def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix: str) -> Security:
-    rules = Rules(settings, SchemeSet(settings))
+def _document(
+    document: dict[str, Any], app: FastAPI, outer: Settings | None, prefix: str
+) -> Security:
+    rules = outer and Rules(outer, SchemeSet(outer), Routing(None if prefix else app.router))
     security = Security(document.setdefault("components", {}).setdefault("securitySchemes", {}))
-    for path, method, calls in _operations(app):
+    for path, method, calls, guard in _operations(app):
         operation = document.get("paths", {}).get(path, {}).get(method.lower())
-        rule = rules.at(Place(method, prefix + path))
+        if guard:
+            settings, rule = guard._gate.settings, guard._gate.rules.elsewhere
+        elif outer and rules:
+            settings, rule = outer, rules.at(Place(method, prefix + path, routing=rules.routing))
+        else:
+            continue
         if operation is None or rule.demand < Demand.OPTIONAL:
             continue
         scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
@@ -121,13 +136,14 @@ def _document(document: dict[str, Any], app: FastAPI, settings: Settings, prefix
     return security
 
 
-def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any]]]:
+def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any], Guard | None]]:
     for route in flattened(app.routes):
         dependants = [route.dependant] if getattr(route, "dependant", None) else []
         for dependant in dependants:
             dependants.extend(dependant.dependencies)
         for method in (getattr(route, "methods", None) or ()) if dependants else ():
-            yield route.path_format, method, [dependant.call for dependant in dependants]
+            calls = [dependant.call for dependant in dependants]
+            yield route.path_format, method, calls, router_guard(route)
 
 
 def _add_headers(

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from signgate.asgi.reading import Arrival
 from signgate.errors import ConfigurationError
 from signgate.schemes.authorities import with_authorities
 from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.key_id_places import KeyIdPlace
 from signgate.schemes.loading import SchemeLike, resolve_scheme
+from signgate.schemes.message import UnverifiedCredentials
 from signgate.schemes.presets import preset_choices
 from signgate.settings import Settings
 
@@ -19,6 +22,14 @@ class ActiveScheme:
         self.wire = wire = wire_format(definition)
         self.name = definition.name
         self.window = definition.window
+        place = self.key_id_place = (
+            KeyIdPlace(definition.key_id_from) if definition.key_id_from else None
+        )
+        if place and wire.has_key_id:
+            raise ConfigurationError(f"key_id_from: {self.name} sends a key id of its own")
+        self.names_its_key = bool(place or wire.has_key_id)
+        """If it does not, each of the scheme's keys is tried."""
+        self.parses_body = wire.parses_body or bool(place and place.is_in_body)
         self.signs_nonce = "nonce" in wire.signed_fields
         self.signed_actors = tuple(wire.signed_fields & {"actor_type", "actor_id"})
         self.spends_writes = definition.replay != "off"
@@ -26,6 +37,12 @@ class ActiveScheme:
         self.repeat_may_read_record = (
             definition.replay == "writes" and "idempotency_key" in wire.signed_fields
         )
+
+    def parse(self, request: Arrival) -> UnverifiedCredentials:
+        credentials = self.wire.parse(request)
+        if self.key_id_place:
+            credentials.fields["key_id"] = self.key_id_place.read(request, request.path_params)
+        return credentials
 
 
 Schemes = tuple[ActiveScheme, ...]
@@ -80,5 +97,9 @@ class SchemeSet:
             for name in ("window", "replay", "rate_limit")
             if takes_settings and (value := getattr(self._settings, name)) is not None
         }
+        if self._settings.key_id_from and not (
+            wire_format(scheme).has_key_id or scheme.key_id_from
+        ):
+            changes["key_id_from"] = self._settings.key_id_from
         adjusted = scheme.replace(**changes) if changes else scheme
         return with_authorities(adjusted, self._settings.authorities)

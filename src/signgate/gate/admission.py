@@ -8,7 +8,8 @@ from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.proof import Proof
 from signgate.gate.replay_ids import aliases, replay_id
 from signgate.gate.rules import Rule
-from signgate.gate.rulings import Ruling, ruling_on
+from signgate.gate.rulings import UNCOUNTED, Admitted, Ruling, ruling_on
+from signgate.helpers.rates import UNLIMITED
 from signgate.idempotency import sameness
 from signgate.idempotency.claims import Claims, record_id
 from signgate.schemes.message import UnverifiedCredentials
@@ -19,6 +20,7 @@ from signgate.stores.interface import Admission, Claim, Outcome, Verdict
 CLOCK_MARGIN_SECONDS = 30
 
 READ_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
+_RATE_LIMITED = Outcome.RATE_LIMITED  # An enum member is slow to look up.
 
 
 class Admissions:
@@ -40,6 +42,7 @@ class Admissions:
         proof: Proof,
         caller: AuthContext | Refusal,
         now: float,
+        admitted: Admitted,
     ) -> Ruling:
         """A request whose `caller` is refused is spent all the same.
 
@@ -74,12 +77,12 @@ class Admissions:
             refusal = Refusal("idempotency_key_required", message)
         is_spent = is_single_use and not is_delivery
         if not (is_spent or rate.limit or claim):
-            return Ruling((), refusal)
+            return Ruling((), refusal, admitted=admitted)
 
         admission = Admission(
             key_id,
             int(now * 1000),
-            replay_id(key_id, nonce, proof.identity, signed_at) if is_spent else b"",
+            replay_id(proof.signer, nonce, proof.identity, signed_at) if is_spent else b"",
             ttl_ms,
             rate,
             claim,
@@ -88,12 +91,15 @@ class Admissions:
         )
         has_aliases = proof.siblings or scheme.wire.nonce_can_shift
         for alias in aliases(admission, scheme, proof, nonce, signed_at) if has_aliases else ():
-            verdict = await self._store.admit(alias)
+            verdict = await self._store.admit(self._still_to_do(alias, admitted))
             if alias.claim and verdict.owner:
-                outcome = Outcome.ADMITTED if verdict.fingerprint == key_id else Outcome.REPLAYED
-                verdict = Verdict(outcome)
+                is_ours = verdict.fingerprint == alias.claim.fingerprint
+                verdict = Verdict(Outcome.ADMITTED if is_ours else Outcome.REPLAYED)
             if (ruling := ruling_on(alias, verdict)).refusal:
                 return ruling
+            admitted += () if alias.claim else ((self._store.location, alias),)
+        if admitted:
+            admission = self._still_to_do(admission, admitted)
 
         try:
             verdict = await self._store.admit(admission)
@@ -102,10 +108,28 @@ class Admissions:
                 raise Refusal("stale_request", "The request's window ended while it was waiting.")
         except BaseException:
             # The store may have taken the claim, though the handler will never run.
-            if claim:
-                self._claims.abandon(claim)
+            if admission.claim:
+                self._claims.abandon(admission.claim)
             raise
-        return ruling_on(admission, verdict, refusal)
+        ruling = ruling_on(admission, verdict, refusal)
+        if verdict.outcome is _RATE_LIMITED:  # Spent, but not counted.
+            admission = admission._replace(rate=UNLIMITED, claim=None)
+        if verdict.outcome not in UNCOUNTED:
+            ruling.admitted = (*admitted, (self._store.location, admission))
+        return ruling
+
+    def _still_to_do(self, admission: Admission, admitted: Admitted) -> Admission:
+        """A request that passes two gates must not meet its own records at the second."""
+        for location, done in admitted:
+            if (location, done.key_id) != (self._store.location, admission.key_id):
+                continue
+            if done.replay_id == admission.replay_id:
+                admission = admission._replace(replay_id=b"")
+            if done.rate == admission.rate:
+                admission = admission._replace(rate=UNLIMITED)
+            if done.claim and admission.claim and done.claim.record_id == admission.claim.record_id:
+                admission = admission._replace(claim=None)
+        return admission
 
     async def _claim_write(
         self,
@@ -121,9 +145,10 @@ class Admissions:
         boundary = sameness.boundary_of(request)
         content = await sameness.hash_of_parts(body, boundary) if boundary else body.digest
         meaning = sameness.meaning(request, content, scheme.wire, credentials)
+        idempotency_key = credentials.fields["idempotency_key"]
         return Claim(
             caller.key_id,
-            record_id(caller.key_id, caller.account_id, credentials.fields["idempotency_key"]),
+            record_id(proof.signer.record_name, caller.account_id, idempotency_key),
             sameness.fingerprint(request, body),
             f"{caller.request_id} {meaning} {proof.signer.scope_marks}",
             self._claims.lease_ms,
@@ -144,7 +169,7 @@ class Admissions:
         delivery = b"\0m" + message_id if message_id else b"\0s" + proof.identity
         return Claim(
             caller.key_id,
-            record_id(caller.key_id, caller.account_id, delivery),
+            record_id(proof.signer.record_name, caller.account_id, delivery),
             "delivery",
             caller.request_id,
             self._claims.lease_ms,

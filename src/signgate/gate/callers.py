@@ -17,7 +17,10 @@ _ACCOUNT_NAME = re.compile(r"[A-Za-z0-9_-]+")
 
 class Callers:
     def __init__(
-        self, settings: Settings, resolve_account: AccountResolver | None, audit: Audit
+        self,
+        settings: Settings,
+        resolve_account: AccountResolver | None = None,
+        audit: Audit | None = None,
     ) -> None:
         self._settings = settings
         self._resolve_account = resolve_account
@@ -41,6 +44,8 @@ class Callers:
             except Refusal as forbidden:
                 return forbidden
             except StoreUnavailableError as error:
+                if self._audit is None:
+                    raise
                 return self._audit.outage(error)
         if values["account_id"] is None and scheme.definition.require_account:
             return Refusal("no_account", "This API key has no account, and acts for none.")

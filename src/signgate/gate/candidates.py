@@ -3,13 +3,15 @@
 from functools import cached_property
 from typing import Any
 
-from signgate.errors import Refusal, StoreUnavailableError
+from signgate.errors import Refusal
 from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.key_lookup import MAX_CACHED_KEYS, MAX_ENDPOINT_KEYS, KeyLookup, Keys
+from signgate.gate.bare_secrets import BareKey
+from signgate.gate.key_lookup import MAX_CACHED_KEYS, KeyLookup, Keys
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.idempotency.sameness import scope_marks
 from signgate.keys.key import Key, hash_secret
+from signgate.keys.labels import MAX_ENDPOINT_KEYS
 from signgate.schemes.message import UnverifiedCredentials
 
 
@@ -18,6 +20,8 @@ class Candidate:
 
     def __init__(self, key: Key, scheme: ActiveScheme) -> None:
         self.key = key
+        self.record_name = key.record_name if isinstance(key, BareKey) else key.id
+        """Whose replay and delivery records are this key's."""
         self.rate = parse_rate(key.rate_limit or scheme.definition.rate_limit)
         self.networks = parse_networks("allowed_ips", key.allowed_ips)
         self.context_fields: dict[str, Any] = {
@@ -54,51 +58,53 @@ class CandidateFinder:
         self, scheme: ActiveScheme, credentials: UnverifiedCredentials, *, afresh: bool = False
     ) -> Candidates:
         """At least one, or a refusal. `afresh` trusts no cache."""
-        if not credentials.signatures:
-            label = "bearer:" + hash_secret(credentials.fields["bearer"])
-        elif scheme.wire.has_key_id:
-            label = "id:" + credentials.fields["key_id"].decode()
-        else:
-            label = "scheme:" + scheme.name
+        label = label_for(scheme, credentials, self._lookup.ignores_ids)
         found = None if afresh else self._lookup.at_hand(label)
         if not found:
             found = await self._lookup.find(label, afresh=afresh)
         source, candidates = self._prepared.get((scheme, label), (None, ()))
         if source is not found:
             if source != found:
-                candidates = self._usable(found, scheme, label.startswith("bearer:"))
+                candidates = usable(found, scheme, label, self._sole_scheme)
             if len(self._prepared) >= MAX_CACHED_KEYS:
                 self._prepared.clear()
             self._prepared[scheme, label] = found, candidates
         return candidates
 
-    def _usable(self, found: Keys, scheme: ActiveScheme, as_bearer: bool) -> Candidates:
-        """Those that are bound to this scheme, and to this way of authenticating."""
-        if len(found) > MAX_ENDPOINT_KEYS:
-            too_many = f"{scheme.name} has more than {MAX_ENDPOINT_KEYS} keys to try"
-            raise StoreUnavailableError(too_many)
-        misfits = [self._misfit(key, scheme, as_bearer) for key in found]
-        if usable := [key for key, misfit in zip(found, misfits, strict=True) if not misfit]:
-            return tuple(Candidate(key, scheme) for key in usable)
-        cause = misfits[0] if misfits else ""
-        if scheme.wire.has_key_id:
-            raise unknown_key(cause)
-        message = f"The server has no key bound to the scheme {scheme.name}."
-        raise Refusal("invalid_key", message, cause=cause or message)
 
-    def _misfit(self, key: Key, scheme: ActiveScheme, as_bearer: bool) -> str:
-        bound = key.scheme or self._sole_scheme
-        if bound is None:
-            return (
-                f"key {key.id} is bound to no scheme, and this app accepts several. To use it "
-                f"here, bind it to {scheme.name}"
-            )
-        if bound != scheme.name:
-            return f"key {key.id} is bound to the scheme {bound}, but was used under {scheme.name}"
-        if (key.mode == "secret") != as_bearer:
-            use = "as a bearer token" if as_bearer else "to sign"
-            return f"key {key.id} has the mode {key.mode}, but was used {use}"
-        return ""
+def label_for(scheme: ActiveScheme, credentials: UnverifiedCredentials, ignore_id: bool) -> str:
+    if not credentials.signatures:
+        return "bearer:" + hash_secret(credentials.fields["bearer"])
+    if scheme.names_its_key and not ignore_id:
+        return "id:" + credentials.fields["key_id"].decode()
+    return "scheme:" + scheme.name
+
+
+def usable(found: Keys, scheme: ActiveScheme, label: str, sole_scheme: str | None) -> Candidates:
+    """Those that are bound to this scheme, and to this way of authenticating.
+
+    A key that names no scheme is bound to `sole_scheme`.
+    """
+    found, as_bearer = found[: MAX_ENDPOINT_KEYS + 1], label.startswith("bearer:")
+    misfits = [_misfit(key, key.scheme or sole_scheme, scheme, as_bearer) for key in found]
+    if fitting := [key for key, misfit in zip(found, misfits, strict=True) if not misfit]:
+        return tuple(Candidate(key, scheme) for key in fitting)
+    cause = misfits[0] if misfits else ""
+    if scheme.names_its_key:
+        raise unknown_key(cause)
+    message = f"The server has no key bound to the scheme {scheme.name}."
+    raise Refusal("invalid_key", message, cause=cause or message)
+
+
+def _misfit(key: Key, bound: str | None, scheme: ActiveScheme, as_bearer: bool) -> str:
+    if bound is None:
+        return f"key {key.id} is bound to no scheme. To use it here, bind it to {scheme.name}"
+    if bound != scheme.name:
+        return f"key {key.id} is bound to the scheme {bound}, but was used under {scheme.name}"
+    if (key.mode == "secret") != as_bearer:
+        use = "as a bearer token" if as_bearer else "to sign"
+        return f"key {key.id} has the mode {key.mode}, but was used {use}"
+    return ""
 
 
 def unknown_key(cause: str = "") -> Refusal:

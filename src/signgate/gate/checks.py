@@ -5,6 +5,7 @@ from time import monotonic
 from typing import Any
 
 from signgate.asgi.body import ClientGone, Limits, ReceivedBody
+from signgate.asgi.place import Routing
 from signgate.asgi.reading import Arrival
 from signgate.errors import MasterKeyError, Refusal, StoreUnavailableError
 from signgate.gate.active_schemes import SchemeSet
@@ -18,6 +19,7 @@ from signgate.gate.proof import Prover
 from signgate.gate.reporting import Reporter
 from signgate.gate.restrictions import Restrictions
 from signgate.gate.rules import Rule, Rules
+from signgate.gate.rulings import Admitted
 from signgate.gate.scheme_choice import choose_scheme
 from signgate.gate.stored_keys import StoredKeys
 from signgate.helpers.concealing import stripped
@@ -31,29 +33,47 @@ _LOOK_AGAIN_SECONDS = 0.1
 
 
 class Gate:
-    def __init__(self, settings: Settings, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, settings: Settings, options: Mapping[str, Any], routing: Routing | None = None
+    ) -> None:
+        """A middleware gives its app's `routing`. With none, this is a router's gate."""
         self.settings = settings
         self.resolve_account: AccountResolver | None = options.get("resolve_account")
         self.schemes = SchemeSet(settings)
-        self.rules = Rules(settings, self.schemes)
-        self.backend = backend = Backend(settings, options)
+        self.routing = routing
+        self.rules = Rules(settings, self.schemes, routing)
+        keys = options.get("keys")
+        only_webhooks = not any(one.wire.has_key_id for one in self.schemes.by_name.values())
+        self.backend = backend = Backend(
+            settings, options, shares=not routing, may_use_memory=only_webhooks and keys is not None
+        )
         self.clock = backend.clock
         self.claims = Claims(backend)
         self.log_writer = LogWriter(backend)
         self.audit = Audit(settings, self.log_writer)
-        self.lookup = make_lookup(options.get("keys"), backend, self.schemes)
+        self.lookup = make_lookup(keys, backend, self.schemes)
         self.uses_stored_keys = isinstance(self.lookup, StoredKeys)
         self._limits = Limits(settings.max_body_bytes, settings.body_timeout)
-        self._keys = CandidateFinder(self.lookup, self.schemes.sole_name)
+        # A store may hold the keys of other routers, and of an API beside these webhooks.
+        needs_binding = self.uses_stored_keys and (only_webhooks or not routing)
+        self._keys = CandidateFinder(self.lookup, None if needs_binding else self.schemes.sole_name)
         self._prover = Prover(self._keys, settings.explain_test_keys)
         self._restrictions = Restrictions(settings)
         self._callers = Callers(settings, self.resolve_account, self.audit)
         self._admissions = Admissions(backend, self.claims)
         self.reporter = Reporter(self.audit, self._restrictions, self.clock, settings.enforce)
 
-    async def check(self, request: Arrival, body: ReceivedBody, rule: Rule) -> Decision:
-        """Nothing is written before the caller has proven its key."""
+    async def check(
+        self, request: Arrival, body: ReceivedBody, rule: Rule, outer: Decision | None = None
+    ) -> Decision:
+        """Nothing is written before the caller has proven its key.
+
+        `outer` is what another gate, further out, has made of this same request.
+        """
         found = Decision(scheme := rule.schemes[0])
+        admitted: Admitted = ()
+        if outer:
+            found.request_id, admitted = outer.request_id, outer.ruling.admitted
         try:
             if rule.objection:
                 raise Refusal("malformed_request", rule.objection)
@@ -61,11 +81,11 @@ class Gate:
             if len(rule.schemes) > 1:
                 scheme = await choose_scheme(rule.schemes, request, body, self._limits, self._keys)
                 found.scheme = scheme
-            if scheme.wire.parses_body:
+            if scheme.parses_body:
                 request.body = await body.read_into_memory(request, self._limits)
 
             # Strangers are refused here, before their body is read.
-            credentials = found.credentials = scheme.wire.parse(request)
+            credentials = found.credentials = scheme.parse(request)
             check_clock(credentials, scheme.window, self.clock())
             keys = found.candidates = await self._keys.find(scheme, credentials)
 
@@ -84,7 +104,7 @@ class Gate:
             # Again, so that a slow request cannot outwait its own replay record.
             check_clock(credentials, scheme.window, now := self.clock())
             found.ruling = await self._admissions.admit(
-                request, body, rule, scheme, credentials, proof, caller, now
+                request, body, rule, scheme, credentials, proof, caller, now, admitted
             )
             if found.ruling.refusal:
                 raise found.ruling.refusal
@@ -98,6 +118,12 @@ class Gate:
         except ClientGone:
             pass
         return found
+
+    async def check_stored_keys(self) -> None:
+        """Raises ConfigurationError if a scheme has more than could be tried."""
+        if isinstance(self.lookup, StoredKeys):
+            schemes = self.schemes.by_name.values()
+            await self.lookup.check_counts(one.name for one in schemes if not one.names_its_key)
 
     async def aclose(self) -> None:
         self.audit.warn_of_let_through()

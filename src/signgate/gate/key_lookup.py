@@ -14,10 +14,12 @@ Keys = tuple[Key, ...]
 FRESH_SECONDS = 0.8
 MAX_CACHED_KEYS = 100_000
 MAX_CACHED_MISSES = 10_000
-MAX_ENDPOINT_KEYS = 32
 
 
 class KeyLookup(ABC):
+    ignores_ids = False
+    """Whether its keys are found by scheme, whichever id a request gives."""
+
     @abstractmethod
     def at_hand(self, label: str) -> Keys | None:
         """Keys that are known to be current with no waiting. Otherwise, `find` them."""

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.reading import Arrival
-from signgate.errors import ConfigurationError, Refusal, StoreUnavailableError
+from signgate.errors import ConfigurationError, Refusal, SigngateError, StoreUnavailableError
 from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.candidates import Candidate, CandidateFinder, Candidates, unknown_key
 from signgate.gate.hints import Hints
 from signgate.gate.rules import Rule
 from signgate.keys.key import hash_secret, secrets_at, state_at
+from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
+from signgate.keys.secrets import HAS_QUOTES, is_quoted
 from signgate.schemes.encodings import ENCODINGS
 from signgate.schemes.message import Body, BytesBody, Request, UnverifiedCredentials
 from signgate.schemes.wire import WireFormat
@@ -44,15 +46,15 @@ class Prover:
         now: float,
     ) -> Proof:
         if not credentials.signatures:
-            return _prove_bearer(candidates, credentials.fields["bearer"], now)
+            return prove_bearer(candidates, credentials.fields["bearer"], now)
         wire = scheme.wire
         try:
             for is_last_try in (False, True):
                 if body.spill is not None and wire.signs_raw_body:
                     attempt = wire, request, credentials, body, rule, candidates, now
-                    proof = await asyncio.to_thread(_try_forms, *attempt)
+                    proof = await asyncio.to_thread(try_forms, *attempt)
                 else:
-                    proof = _try_forms(wire, request, credentials, body, rule, candidates, now)
+                    proof = try_forms(wire, request, credentials, body, rule, candidates, now)
                 if proof is not None:
                     return proof
                 # A secret issued a moment ago must work, though the cache has not seen it yet.
@@ -61,14 +63,14 @@ class Prover:
                     candidates = await self._keys.find(scheme, credentials, afresh=True)
                 if candidates is tried:
                     break
-            raise _mismatch(wire, credentials)
+            raise mismatch(scheme, credentials, candidates)
         except Refusal as refusal:
             if self._hints:
                 self._hints.add_to(refusal, scheme, request, body, candidates)
             raise
 
 
-def _prove_bearer(candidates: Candidates, token: bytes, now: float) -> Proof:
+def prove_bearer(candidates: Candidates, token: bytes, now: float) -> Proof:
     presented = hash_secret(token)
     for candidate in candidates:
         for position, known in enumerate(secrets_at(candidate.key, now)):
@@ -77,11 +79,11 @@ def _prove_bearer(candidates: Candidates, token: bytes, now: float) -> Proof:
     raise unknown_key()
 
 
-def _try_forms(
+def try_forms(
     wire: WireFormat,
     request: Arrival,
     credentials: UnverifiedCredentials,
-    body: ReceivedBody,
+    body: Body,
     rule: Rule,
     candidates: Candidates,
     now: float,
@@ -151,9 +153,16 @@ def _is_upload(request: Request) -> bool:
     return len(types) == 1 and types[0].split(b";")[0].strip() == b"multipart/form-data"
 
 
-def _mismatch(wire: WireFormat, credentials: UnverifiedCredentials) -> Refusal:
+def mismatch(
+    scheme: ActiveScheme, credentials: UnverifiedCredentials, tried: Candidates
+) -> SigngateError:
+    encoding = scheme.wire.encoding
     try:
-        ENCODINGS[wire.encoding].decode(credentials.signatures[0])
+        ENCODINGS[encoding].decode(credentials.signatures[0])
     except ValueError:
-        return Refusal("bad_signature", f"The signature is not valid {wire.encoding}.")
-    return Refusal("bad_signature", "The signature does not match the request.")
+        return Refusal("bad_signature", f"The signature is not valid {encoding}.")
+    if len(tried) > MAX_ENDPOINT_KEYS:  # Its key may be among the rest, so its sender must retry.
+        return StoreUnavailableError(too_many_keys(scheme.name))
+    quoted = [one.key.id for one in tried if is_quoted(one.key.secret)]
+    cause = f"the secret of key {quoted[0]} {HAS_QUOTES}" if quoted else ""
+    return Refusal("bad_signature", "The signature does not match the request.", cause=cause)

@@ -3,15 +3,16 @@
 import hashlib
 
 from signgate.gate.active_schemes import ActiveScheme
+from signgate.gate.candidates import Candidate
 from signgate.gate.proof import Proof
 from signgate.helpers.rates import UNLIMITED
 from signgate.idempotency.claims import record_id
 from signgate.stores.interface import Admission, Claim
 
 
-def replay_id(key_id: str, nonce: bytes, identity: bytes, signed_at: float | None) -> bytes:
+def replay_id(signer: Candidate, nonce: bytes, identity: bytes, signed_at: float | None) -> bytes:
     name = b" n" + nonce if nonce else b" s" + identity
-    digest = hashlib.sha256(key_id.encode() + name).digest()
+    digest = hashlib.sha256(signer.record_name.encode() + name).digest()
     if nonce or signed_at is None:
         return digest[:16]
     # A signature fixes its timestamp, and ids in time order keep SQLite's writes together.
@@ -33,12 +34,17 @@ def aliases(
         # A delivery may come again, but only under the key that it first came with.
         endpoint = f"{scheme.name} {proof.signer.key.account_id}"
         record, life = record_id(endpoint, None, proof.identity), admission.replay_ttl_ms
-        hold = Claim(endpoint, record, admission.key_id, "delivery", life, life)
+        holder = proof.signer.record_name
+        if holder != admission.key_id:
+            holder = record_id(holder, None, proof.identity).hex()
+        hold = Claim(endpoint, record, holder, "delivery", life, life)
         return [spending._replace(key_id=endpoint, claim=hold)]
-    names = [(one.key.id, nonce) for one in proof.siblings]
+    names = [(one, nonce) for one in proof.siblings]
     if scheme.wire.nonce_can_shift:
-        names += [(one.key.id, b"") for one in (proof.signer, *proof.siblings)]
+        names += [(one, b"") for one in (proof.signer, *proof.siblings)]
     return [
-        spending._replace(key_id=key, replay_id=replay_id(key, alias, proof.identity, signed_at))
-        for key, alias in names
+        spending._replace(
+            key_id=one.key.id, replay_id=replay_id(one, alias, proof.identity, signed_at)
+        )
+        for one, alias in names
     ]

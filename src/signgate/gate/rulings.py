@@ -9,8 +9,11 @@ from signgate.helpers.rates import Rate
 from signgate.idempotency.sameness import objection
 from signgate.stores.interface import Admission, Claim, Outcome, Verdict
 
+Admitted = tuple[tuple[str, Admission], ...]
+"""What has been written for a request that is still under way, each with its store's location."""
+
 _ADMITTED = Outcome.ADMITTED  # An enum member is slow to look up.
-_UNCOUNTED = (Outcome.REPLAYED, Outcome.FENCED)
+UNCOUNTED = (Outcome.REPLAYED, Outcome.FENCED)
 _FAILURES = {
     Outcome.REPLAYED: (
         "replayed_request",
@@ -40,13 +43,14 @@ class Ruling:
     record: bytes | None = None
     """The handler has run before, and this is its response."""
     is_replay: bool = False
+    admitted: Admitted = ()
 
 
 def ruling_on(admission: Admission, verdict: Verdict, refusal: Refusal | None = None) -> Ruling:
     """`refusal` is one that was put off until the request had been spent."""
     outcome, rate, claim = verdict.outcome, admission.rate, admission.claim
     headers: Headers = ()
-    if rate.limit and outcome not in _UNCOUNTED:
+    if rate.limit and outcome not in UNCOUNTED:
         headers = (
             (b"x-ratelimit-limit", b"%d" % rate.limit),
             (b"x-ratelimit-remaining", b"%d" % verdict.remaining),

@@ -17,11 +17,11 @@ async def choose_scheme(
     # Only where no scheme sees a signature, so a bad one never falls back to a bearer key.
     possible = possible or [one for one in schemes if _carries_bearer(one, request)]
     # Those that must read a stranger's body come last.
-    for scheme in sorted(possible, key=lambda one: one.wire.parses_body) if possible[1:] else ():
-        if scheme.wire.parses_body:
+    for scheme in sorted(possible, key=lambda one: one.parses_body) if possible[1:] else ():
+        if scheme.parses_body:
             request.body = await body.read_into_memory(request, limits)
         with suppress(Refusal):
-            await keys.find(scheme, scheme.wire.parse(request))
+            await keys.find(scheme, scheme.parse(request))
             return scheme
     return (possible or schemes)[0]
 

@@ -4,18 +4,25 @@ from collections.abc import Iterator, Sequence
 
 from signgate.asgi.app_routes import AppRoute
 from signgate.gate.active_schemes import SchemeSet
-from signgate.gate.rules import Rules
+from signgate.gate.rules import Demand, Rules
 from signgate.schemes.loading import resolve_scheme
 from signgate.settings import Settings, stray_variables
 
 
 def settings_warnings(settings: Settings, schemes: SchemeSet | None) -> Iterator[str]:
     if not settings.enforce:
+        under = f" under {', '.join(schemes.by_name)}" if schemes else ""
         yield (
-            "NOTHING IS ENFORCED. With enforce=False, every request reaches the app, signed or "
-            "not. signgate only reports what it would have refused."
+            f"NOTHING IS ENFORCED{under}. With enforce=False, every request reaches the app, "
+            "signed or not. signgate only reports what it would have refused."
         )
     yield from stray_variables()
+    if (
+        schemes
+        and settings.key_id_from
+        and not any(one.key_id_place for one in schemes.by_name.values())
+    ):
+        yield "key_id_from: has no effect, since each scheme here sends a key id of its own."
     if schemes is None or schemes.default:
         return
     if any(resolve_scheme(one).name not in schemes.by_name for one in settings.scheme):
@@ -31,9 +38,64 @@ def settings_warnings(settings: Settings, schemes: SchemeSet | None) -> Iterator
 
 def route_warnings(rules: Rules, routes: Sequence[AppRoute]) -> Iterator[str]:
     for pattern in rules.protecting:
-        if not any(route.meets(pattern) for route in routes):
+        named = [route for route in routes if route.is_named_by(pattern)]
+        in_part = [route for route in routes if route.meets(pattern) and route not in named]
+        if not (named or in_part):
             yield (
                 f"{pattern.option}: {pattern.text!r} matches none of the app's routes, or only "
                 "part of a catch-all. If it is misspelt, the route that it was meant for is not "
                 "protected by it."
             )
+        if pattern in rules.signing and (pattern.is_prefix or not named):
+            for route in in_part:
+                if route.samples and _is_open(rules, route, pattern.method):
+                    yield (
+                        f"{pattern.option}: {pattern.text!r} covers only some paths of the route "
+                        f"{route.templates[0]}. Its handler still runs unverified for the others."
+                    )
+    yield from _of_hidden_routes(rules, routes)
+    yield from _of_second_ways_in(rules, routes)
+
+
+def _of_hidden_routes(rules: Rules, routes: Sequence[AppRoute]) -> Iterator[str]:
+    for route in filter(lambda route: route.is_hidden, routes):
+        mount = route.templates[0].removesuffix("/*")
+        widened = [
+            repr(pattern.text)
+            for pattern in rules.signing
+            if pattern.below(mount) or (pattern.method and route.meets(pattern))
+        ]
+        is_all_verified = not _is_open(rules, AppRoute(route.templates, methods=()), "OPTIONS")
+        if widened and not is_all_verified:
+            yield (
+                f"signgate cannot see the routes of the app at {mount or '/'}. So there it "
+                f"verifies whatever might be taken for {', '.join(widened)}: any method, and any "
+                "path that has those segments in that order, with others between or before them. "
+                "Name in exempt what must stay open."
+            )
+
+
+def _of_second_ways_in(rules: Rules, routes: Sequence[AppRoute]) -> Iterator[str]:
+    protected = {
+        id(route.handler): route
+        for route in routes
+        if any(
+            route.is_named_by(one) or (route.is_hidden and route.meets(one))
+            for one in rules.signing
+        )
+        and (route.is_hidden or not _is_open(rules, route))
+    }
+    for route in routes:
+        twin = protected.get(id(route.handler), route)
+        is_met = route.is_hidden and any(map(route.meets, rules.signing))
+        if twin is not route and not is_met and _is_open(rules, route):
+            yield (
+                f"The handler of {twin.templates[0]} is protected there, but runs unverified at "
+                f"{' '.join([*sorted(route.methods or ()), route.templates[0]])}. Give that route "
+                "a pattern too, or use a SignedRouter."
+            )
+
+
+def _is_open(rules: Rules, route: AppRoute, method: str | None = None) -> bool:
+    methods = [method] if method else route.methods or ["POST"]
+    return all(rules.of_route(route, one).demand < Demand.OPTIONAL for one in methods)

@@ -1,12 +1,14 @@
 """Keys from the store, cached in each worker."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from time import monotonic
 
-from signgate.errors import StoreUnavailableError
-from signgate.gate.key_lookup import FRESH_SECONDS, MAX_ENDPOINT_KEYS, KeyCache, KeyLookup, Keys
+from signgate.errors import ConfigurationError, StoreUnavailableError
+from signgate.gate.key_lookup import FRESH_SECONDS, KeyCache, KeyLookup, Keys
 from signgate.gate.key_memory import KeyMemory
 from signgate.helpers.loops import PerLoop, Tasks
+from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.stores.backend import Backend
 from signgate.stores.batching import Batcher
 from signgate.stores.interface import KeyQuery
@@ -54,6 +56,14 @@ class StoredKeys(KeyLookup):
         keys = await self._read(KeyQuery(label, "", limit))
         cache.put(label, keys, 0)
         return keys
+
+    async def check_counts(self, schemes: Iterable[str]) -> None:
+        """At start-up, which a store that is down or not yet made must not hold up."""
+        with suppress(StoreUnavailableError):
+            for name in schemes if self._backend.exists() else ():
+                query = KeyQuery(f"scheme:{name}", "", MAX_ENDPOINT_KEYS + 1)
+                if len(await self._backend.store.find_keys(query)) > MAX_ENDPOINT_KEYS:
+                    raise ConfigurationError(f"keys: in the store, {too_many_keys(name)}")
 
     async def _read(self, query: KeyQuery) -> Keys:
         backend, memory = self._backend, self._memory

@@ -20,7 +20,7 @@ def concealing(function: F) -> F:
             return function(*args, **kwargs)
         except BaseException as error:
             del args, kwargs
-            _conceal(error)
+            conceal(error)
             raise
 
     async def call_async(*args: Any, **kwargs: Any) -> Any:
@@ -28,7 +28,7 @@ def concealing(function: F) -> F:
             return await function(*args, **kwargs)
         except BaseException as error:
             del args, kwargs
-            _conceal(error)
+            conceal(error)
             raise
 
     return cast(F, wraps(function)(call_async if inspect.iscoroutinefunction(function) else call))
@@ -40,7 +40,7 @@ def stripped(error: E) -> E:
     return error
 
 
-def _conceal(error: BaseException) -> None:
+def conceal(error: BaseException) -> None:
     if isinstance(error, SigngateError):
         stripped(error)  # Its message says it all.
         return

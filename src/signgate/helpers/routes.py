@@ -29,11 +29,14 @@ class Pattern:
         self.text = text
         self.method = match["method"] and match["method"].upper()
         self.path = path
-        self._is_prefix = stem != path
+        self.is_prefix = stem != path
+        self.placeholders = [one[1:-1] for one in _PLACEHOLDER.findall(stem)]
+        self.example = _PLACEHOLDER.sub("1", stem)
+        self._stem = stem
         literals = [one for one in stem.split("/") if one and "{" not in one]
         self._last_literal = literals[-1] if literals else ".."
-        self._sample = _PLACEHOLDER.sub(_ANY_SEGMENT, stem) + _ANY_SEGMENT * self._is_prefix
-        if self._is_prefix:
+        self._sample = _PLACEHOLDER.sub(_ANY_SEGMENT, stem) + _ANY_SEGMENT * self.is_prefix
+        if self.is_prefix:
             # Not `/public/` itself, which some routers take for `/public`.
             self._exactly = _compile(stem, ".*" if stem == "/" else ".+").fullmatch
             # A router's index, `/v1`, is as good as its `/v1/`.
@@ -47,14 +50,48 @@ class Pattern:
         return self.method in (None, method) and self._exactly(path) is not None
 
     def might_match(self, method: str, path: str) -> bool:
-        """A router may ignore a trailing slash, and take HEAD for GET."""
+        return self.might_take(method) and self.might_match_path(path)
+
+    def might_take(self, method: str) -> bool:
+        """A router may take HEAD for GET."""
         is_like_get = method == "HEAD" or (method == "WEBSOCKET" and self.leaves_the_rest_open)
-        if self.method not in (None, method, "GET" if is_like_get else None):
-            return False
+        return self.method in (None, method, "GET" if is_like_get else None)
+
+    def might_match_path(self, path: str) -> bool:
+        """A router may ignore a trailing slash."""
         if self.option == "protect" and "/../" in path:
             # Static files resolve the dots against a folder, whose name we do not know.
             return self._last_literal in path.split("/") or self._loosely(path) is not None
         return self._loosely(path) is not None
+
+    def below(self, mount: str) -> str:
+        """What is left of the pattern's path below a mount. Empty if it does not lead there."""
+        segments, depth = self._stem.rstrip("/").split("/"), mount.count("/") + 1
+        leads_there = _compile("/".join(segments[:depth]), "").fullmatch(mount)
+        return "/".join(["", *segments[depth:]]) if leads_there else ""
+
+    def might_hide_in(self, mount: str, rest: str) -> bool:
+        """Whether an unknown router at `mount` might take `rest` for a path that this names.
+
+        Any app in it may take off a root of its own, and let a placeholder run over several
+        segments. So it is enough that the pattern's segments come in order.
+        """
+        rest, position, piece = rest.rstrip("/") + "/", 0, ""
+        for segment in self.below(mount).split("/")[1:]:
+            for piece in _PLACEHOLDER.split(f"/{segment}/"):
+                if (start := rest.find(piece, position)) < 0:
+                    return False
+                position = start + len(piece)
+            position -= 1  # Its last slash is the next one's first.
+        return bool(piece) and (self.is_prefix or rest.endswith(piece))
+
+    def values_in(self, path: str) -> dict[str, str]:
+        """Of its placeholders. Empty if it does not match."""
+        found = self._loosely(path)
+        return dict(zip(self.placeholders, found.groups(), strict=True)) if found else {}
+
+    def is_wildcard_around(self, other: "Pattern") -> bool:
+        return self.is_prefix and self._spans(other) and not other._spans(self)
 
     def is_within(self, other: "Pattern") -> bool:
         """Whether this is as narrow as `other`, or narrower: by path, and then by method."""
@@ -63,8 +100,8 @@ class Pattern:
         return not self._spans(other) or other.method in (None, self.method)
 
     def _spans(self, other: "Pattern") -> bool:
-        return self._is_prefix >= other._is_prefix and self._loosely(other._sample) is not None
+        return self.is_prefix >= other.is_prefix and self._loosely(other._sample) is not None
 
 
 def _compile(stem: str, ending: str) -> re.Pattern[str]:
-    return re.compile("[^/]+".join(map(re.escape, _PLACEHOLDER.split(stem))) + ending, re.S)
+    return re.compile("([^/]+)".join(map(re.escape, _PLACEHOLDER.split(stem))) + ending, re.S)

@@ -15,6 +15,7 @@ from signgate.helpers.network import normalize_origin, parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.keys.asymmetric import PublicKey, RsaPadding
 from signgate.keys.key_formats import public_key_text, read_public_key
+from signgate.keys.secrets import SecretField, secret_bytes, secret_text
 
 MAX_KEY_ID_LENGTH = 128
 _KEY_ID = re.compile(rf"[!-+\--~]{{1,{MAX_KEY_ID_LENGTH}}}")
@@ -33,7 +34,7 @@ class Key:
     """An API key. Lists become tuples and times become Unix seconds; see docs/keys.md."""
 
     id: str
-    secret: str = field(default="", repr=False)
+    secret: SecretField = field(default="", repr=False)  # type: ignore[assignment]
     """For mode "secret" only its hash is kept, as `sha256:<hex>`, which may also be given."""
     account_id: str | None = None
     scopes: Sequence[str] = ()
@@ -96,10 +97,14 @@ SECRET_FIELDS = ("secret", "previous_secret")
 PUBLIC_KEY_FIELDS = ("public_key", "previous_public_key", "rsa_padding")
 
 
+def is_key_id(text: str) -> bool:
+    return _KEY_ID.fullmatch(text) is not None
+
+
 def check_key_id(name: str, value: object) -> None:
     if not isinstance(value, str):
         raise _wrong_type(name, "text", value)
-    if not _KEY_ID.fullmatch(value):
+    if not is_key_id(value):
         raise ConfigurationError(
             f"{name}: use 1 to {MAX_KEY_ID_LENGTH} ASCII characters, with no space or comma"
         )
@@ -258,13 +263,12 @@ def _is_plain(name: str, text: str) -> bool:
     ).isprintable()
 
 
-def _secret(name: str, value: object, mode: str) -> str:
-    if not isinstance(value, str):
-        raise _wrong_type(name, "text", value)
+def _secret(name: str, given: object, mode: str) -> str:
+    value = secret_text(name, given)
     if not value.strip():
         raise ConfigurationError(f"{name}: must be text, and not empty, as in Key(id, secret)")
     try:
-        encoded = value.encode()
+        encoded = secret_bytes(value)
     except UnicodeEncodeError:
         raise ConfigurationError(f"{name}: is not valid Unicode") from None
     is_hash = _SECRET_HASH.fullmatch(value) is not None

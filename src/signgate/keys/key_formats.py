@@ -11,10 +11,12 @@ from typing import Any, TypeVar
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from pydantic import SecretBytes, SecretStr
 
 from signgate.errors import ConfigurationError
 from signgate.helpers.textfiles import decode_text
 from signgate.keys.asymmetric import PrivateKey, PublicKey, UnusableKey, curve_named
+from signgate.keys.secrets import HAS_QUOTES, is_quoted
 
 K = TypeVar("K")
 
@@ -38,7 +40,7 @@ def public_key_text(field: str, given: object) -> str:
 
 @lru_cache(maxsize=4096)
 def read_public_key(field: str, text: str, rsa_padding: str | None = None) -> PublicKey:
-    key, own_padding = _named(field, lambda: _public(text.strip().lstrip("\ufeff")))
+    key, own_padding = _named(field, lambda: _public(text.strip().lstrip("\ufeff")), text)
     return _named(field, lambda: PublicKey(key, _padding(own_padding, rsa_padding)))
 
 
@@ -48,7 +50,7 @@ def read_private_key(field: str, given: object, rsa_padding: str | None = None) 
     if hasattr(given, "private_bytes"):
         return _named(field, lambda: PrivateKey(given, rsa_padding))
     text = _text(field, given).strip().lstrip("\ufeff")
-    key, own_padding = _named(field, lambda: _private(text))
+    key, own_padding = _named(field, lambda: _private(text), text)
     return _named(field, lambda: PrivateKey(key, _padding(own_padding, rsa_padding)))
 
 
@@ -60,17 +62,19 @@ def is_marked_public(text: str) -> bool:
     )
 
 
-def _named(field: str, read: Callable[[], K]) -> K:
+def _named(field: str, read: Callable[[], K], text: str = "") -> K:
     try:
         return read()
     except UnusableKey as error:
         problem = str(error)
     except _UNREADABLE:
         problem = "is not a key in PEM, JWK, OpenSSH, hex or base64, or it is cut short"
-    raise ConfigurationError(f"{field}: {problem}")
+    raise ConfigurationError(f"{field}: {HAS_QUOTES if is_quoted(text) else problem}")
 
 
 def _text(field: str, given: object) -> str:
+    if isinstance(given, SecretStr | SecretBytes):
+        given = given.get_secret_value()
     if isinstance(given, bytes):
         is_binary = given.startswith(b"0") and not given.isascii()  # DER opens with this byte.
         is_binary |= len(given) == 32  # A bare Ed25519 key.

@@ -2,6 +2,16 @@
 
 from signgate.keys.key import Key, secret_hashes
 
+MAX_ENDPOINT_KEYS = 32
+"""How many keys a scheme may have if each must be tried."""
+
+
+def too_many_keys(scheme: str) -> str:
+    return (
+        f"{scheme} has more than {MAX_ENDPOINT_KEYS} keys, too many to try on each request. Have "
+        'the request name its key, as with key_id_from="path:tenant"'
+    )
+
 
 def labels_of(key: Key) -> list[str]:
     labels = ["all", *(f"bearer:{one}" for one in secret_hashes(key))]

@@ -21,6 +21,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from signgate.errors import ConfigurationError, MasterKeyError
 from signgate.helpers.concealing import concealing
 from signgate.keys.key import Key, fields_in_use
+from signgate.keys.secrets import is_binary
 
 _WITH_SECRET, _WITH_PUBLIC_KEY = b"\x01", b"\x02"
 _HEADER_BYTES = 9
@@ -65,6 +66,8 @@ class Sealer:
 
     @concealing
     def seal(self, key: Key) -> bytes:
+        if is_binary(key.secret + (key.previous_secret or "")):
+            raise ConfigurationError("secret: a stored one must be text, or bytes in UTF-8")
         try:
             plain = json.dumps(fields_in_use(key), allow_nan=False)
         except (TypeError, ValueError):

@@ -21,6 +21,7 @@ MULTIPART = b"multipart/form-data"
 Pair = tuple[bytes, bytes]
 
 _STRAY_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
+_ESCAPED_SEPARATOR = re.compile(rb"%(?:26|3[Dd])")
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'[]{}"')
 _BOUNDARY = re.compile(rb';\s*boundary="?([^";]{1,70})"?\s*(?=;|\Z)', re.IGNORECASE)
@@ -43,7 +44,10 @@ def decode_pairs(text: bytes, what: str) -> list[Pair]:
         islice(_STRAY_PERCENT.finditer(text), _MAX_STRAYS, None)
     ):
         raise unreadable(f"The {what} has more than {_MAX_STRAYS} % signs that escape nothing.")
-    split = (pair.partition(b"=") for pair in text.replace(b"+", b" ").split(b"&") if pair)
+    text = text.replace(b"+", b" ")
+    if not _ESCAPED_SEPARATOR.search(text):  # Then one pass can decode all the pairs.
+        return [pair.partition(b"=")[::2] for pair in unescape(text).split(b"&") if pair]
+    split = (pair.partition(b"=") for pair in text.split(b"&") if pair)
     return [(unescape(name), unescape(value)) for name, _, value in split]
 
 

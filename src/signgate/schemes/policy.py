@@ -12,6 +12,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 from signgate.errors import REASON_STATUS, ConfigurationError, unknown_choice
 from signgate.helpers.frozen import freeze
 from signgate.helpers.rates import parse_rate
+from signgate.schemes.key_id_places import KeyIdPlace
 
 Replay = Literal["all", "writes", "off"]
 Window = Annotated[float, Field(gt=0, le=86400 * 30)]
@@ -37,6 +38,8 @@ class Policy:
     replay: Replay = "writes"
     redelivery: bool | None = None
     """Whether a sender may deliver a request again. None: if it has no key id and signs no time."""
+    key_id_from: str | None = None
+    """Where a request names its key, if the format sends no key id: `path:tenant`, say."""
     authorities: Sequence[str] = ()
     """The hosts, with any port, that this server answers for."""
     rate_limit: str = "off"
@@ -62,6 +65,8 @@ class Policy:
         if not _NAME.fullmatch(self.name):
             raise ConfigurationError("name: use up to 64 letters, digits, dots, - and _")
         parse_rate(self.rate_limit)
+        if self.key_id_from is not None:
+            KeyIdPlace(self.key_id_from)
         for name in ("key_prefix", "secret_prefix"):
             if not _PREFIX.fullmatch(getattr(self, name)):
                 raise ConfigurationError(

@@ -13,6 +13,7 @@ from signgate.errors import ConfigurationError, Refusal
 from signgate.keys.asymmetric import EcdsaFormat, PrivateKey, PublicKey
 from signgate.keys.key import Credential
 from signgate.keys.key_formats import is_marked_public
+from signgate.keys.secrets import HAS_QUOTES, is_quoted, secret_bytes
 from signgate.schemes.encodings import ENCODINGS, EncodingName
 from signgate.schemes.message import Body, UnverifiedCredentials
 from signgate.schemes.policy import Policy
@@ -170,7 +171,7 @@ class Signatures:
             raise ConfigurationError(
                 "secret: is a public key, with which anyone could sign. Give it as public_key"
             )
-        encoded = secret.encode()
+        encoded = secret_bytes(secret)
         if policy.secret_encoding != "utf8":
             try:
                 bare = encoded.removeprefix(policy.secret_prefix.encode())
@@ -178,9 +179,8 @@ class Signatures:
             except ValueError:
                 encoded = b""
         if not encoded:
-            raise ConfigurationError(
-                f"secret: this scheme needs a secret in {policy.secret_encoding}"
-            )
+            needs = f"this scheme needs a secret in {policy.secret_encoding}"
+            raise ConfigurationError(f"secret: {HAS_QUOTES if is_quoted(secret) else needs}")
         return encoded
 
     def signature(

@@ -6,11 +6,12 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from signgate.errors import ConfigurationError, unknown_choice
 from signgate.helpers.concealing import concealing
 from signgate.keys.sealing import Sealer, generate_master_key
-from signgate.settings import Settings, clock_from
+from signgate.settings import DEFAULT_STORE_URL, Settings, clock_from
 from signgate.stores.interface import Store
 from signgate.stores.sqlite.master_key_file import load_sealer
 from signgate.stores.sqlite.store import SqliteStore
@@ -24,16 +25,45 @@ _REDIS_SCHEMES = (
     "redis+sentinel",
     "rediss+sentinel",
 )
+_STORE_SETTINGS = ("store_url", "redis_replicas", "redis_fence", "store_timeout")
+# Where a local file is lost at each deployment, and is not shared between instances.
+_PLATFORMS = {
+    "AWS_LAMBDA_FUNCTION_NAME": "AWS Lambda",
+    "K_SERVICE": "Cloud Run",
+    "KUBERNETES_SERVICE_HOST": "Kubernetes",
+    "DYNO": "Heroku",
+}
+
+_shared: WeakValueDictionary[tuple[object, ...], Store] = WeakValueDictionary()
 
 
 class Backend:
     """Nothing is opened or created until it is used."""
 
     @concealing
-    def __init__(self, settings: Settings, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        options: Mapping[str, Any],
+        *,
+        shares: bool = False,
+        may_use_memory: bool = False,
+    ) -> None:
+        """With `shares`, all that name the same store use one set of connections to it.
+
+        With `may_use_memory`, that stands in for a default store that cannot be written.
+        """
         self.settings = settings
         self.clock: Callable[[], float] = clock_from(options)
-        self.store = _open_store(settings, options.get("redis_client"), self.clock)
+        client = options.get("redis_client")
+        self.store = named = _open_store(settings, client, self.clock)
+        self._is_default = client is None and settings.store_url is DEFAULT_STORE_URL
+        if may_use_memory and self._is_default and named.start_up_problems():
+            self.store = SqliteStore(None, settings.store_timeout)
+        if shares and named.location != "memory://":
+            options_used = [getattr(settings, name) for name in _STORE_SETTINGS]
+            same = named.location, self.store.location, id(client), id(self.clock), *options_used
+            self.store = _shared.setdefault(same, self.store)
         self.location = self.store.location
         """Which store this is, for people. It holds no password."""
         self.database = self.store.path if isinstance(self.store, SqliteStore) else None
@@ -55,6 +85,25 @@ class Backend:
         if self.database and self.settings.redis_replicas:
             problems.append(f"redis_replicas: has no effect, since the store is {self.location}")
         return problems
+
+    def start_up_warnings(self) -> list[str]:
+        """What is given up by not naming a store."""
+        if not self._is_default:
+            return []
+        if self.is_in_memory:
+            return [
+                "No store is named and this folder is read-only, so signgate remembers deliveries "
+                "in memory. Signatures are checked as ever, but a copy of a delivery can run again "
+                "on another worker, or after a restart. To prevent that, set SIGNGATE_STORE_URL; "
+                "to accept it, set that to memory://."
+            ]
+        return [
+            f"No store is named, so signgate uses a SQLite file. On {platform} each instance has "
+            "its own, and loses it when it is replaced, with any stored keys. A request can then "
+            "be accepted again. Set SIGNGATE_STORE_URL to a Redis, or to a file on a lasting disk."
+            for variable, platform in _PLATFORMS.items()
+            if os.environ.get(variable)
+        ][:1]
 
     def require_master_key(self) -> None:
         if self._sealer is None and self.database is None:

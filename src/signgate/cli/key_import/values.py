@@ -6,6 +6,7 @@ from typing import Any
 
 from signgate.errors import ConfigurationError
 from signgate.keys.key import SECRET_FIELDS
+from signgate.keys.secrets import HAS_QUOTES, is_quoted
 
 _LISTS = ("scopes", "allowed_ips", "allowed_origins", "allowed_accounts")
 _IDS = ("id", "account_id")
@@ -52,6 +53,10 @@ def whole_secret(name: str, text: str) -> str:
     if _BYTEA.fullmatch(text):
         raise ConfigurationError(
             f"{name}: is a Postgres bytea in hex; select convert_from(..., 'UTF8') instead"
+        )
+    if is_quoted(text):
+        raise ConfigurationError(
+            f"{name}: {HAS_QUOTES}; or, if they belong to it, store this key with KeyManager.add"
         )
     if text != text.strip() or not text.isprintable() or "\ufffd" in text:
         raise ConfigurationError(

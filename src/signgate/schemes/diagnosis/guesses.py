@@ -11,6 +11,7 @@ from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.keys.key import Credential
+from signgate.keys.secrets import secret_bytes
 from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.definition import Scheme
 from signgate.schemes.encodings import ENCODINGS
@@ -156,8 +157,8 @@ class Guesses:
             with suppress(ConfigurationError):
                 yield from self._with("secret_whitespace", key=self._wire.key_bytes(other))
         as_text = f"as text, not {self._scheme.secret_encoding}-decoded"
-        yield from self._with("secret_encoding", as_text, key=secret.encode())
-        bare = secret.removeprefix(self._scheme.secret_prefix).encode()
+        yield from self._with("secret_encoding", as_text, key=secret_bytes(secret))
+        bare = secret_bytes(secret.removeprefix(self._scheme.secret_prefix))
         yield from self._with("secret_encoding", "without its prefix", key=bare)
         for name in ("hex", "base64"):
             if raw := decoded(ENCODINGS[name].decode, bare):

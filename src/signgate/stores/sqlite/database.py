@@ -194,12 +194,23 @@ def obstacle_to_writing(path: Path) -> str | None:
     folder = next((one for one in path.parents if os.path.exists(one)), path.parent)
     if not os.path.isdir(folder):
         return f"{folder} is not a folder"
-    if not os.access(folder, os.W_OK | os.X_OK):
+    if not (os.access(folder, os.W_OK | os.X_OK) and (path.exists() or _takes_a_file(folder))):
         return f"the folder {folder} is read-only for this user"
     for file in (path, f"{path}-wal", f"{path}-shm"):
         if os.path.exists(file) and not os.access(file, os.R_OK | os.W_OK):
             return f"the file {file} is read-only for this user"
     return None
+
+
+def _takes_a_file(folder: Path) -> bool:
+    """`os.access` goes by permissions, which tell root little."""
+    probe = folder / f".signgate-{os.urandom(8).hex()}"
+    try:
+        probe.touch(0o600, exist_ok=False)
+        probe.unlink()
+    except OSError:
+        return False
+    return True
 
 
 def make_private_folder(folder: Path) -> None:

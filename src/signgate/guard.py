@@ -1,0 +1,134 @@
+"""Acts on the gate's decision: what the middleware and a signed router have in common."""
+
+import asyncio
+from collections.abc import Iterable
+from weakref import WeakKeyDictionary
+
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from signgate.asgi.app_routes import AppRoute
+from signgate.asgi.body import ReceivedBody
+from signgate.asgi.cors import send_through
+from signgate.asgi.crowd import Crowd, next_turn
+from signgate.asgi.reading import Arrival
+from signgate.asgi.responses import Responder
+from signgate.errors import Refusal
+from signgate.gate.checks import Gate
+from signgate.gate.rules import Rule
+from signgate.gate.start_up import settings_warnings
+from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
+from signgate.helpers.concealing import stripped
+from signgate.idempotency.recorder import DeliveryRecorder, Recorder
+from signgate.idempotency.stored_responses import unpack_response
+from signgate.logs.audit import logger
+from signgate.stores.interface import Store
+
+# Routers that share a store say each thing once.
+_said: WeakKeyDictionary[Store, set[str]] = WeakKeyDictionary()
+
+
+class Guard:
+    _cors: CORSMiddleware | None = None
+    """One inside the guard, whose headers a repeated response needs anew."""
+
+    def __init__(self, gate: Gate) -> None:
+        self._gate = gate
+        self._crowd = Crowd()
+        self._enforces = gate.settings.enforce
+        self._has_started = False
+        """A serverless adapter starts the app up again for each request."""
+        self._warn(settings_warnings(gate.settings, gate.schemes))
+        self._warn(gate.backend.start_up_problems() or gate.backend.start_up_warnings())
+
+    async def _serve(
+        self, app: ASGIApp, request: Arrival, rule: Rule, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        """Verify the request, and then refuse it, answer it from its record, or run `app`."""
+        gate, outer = self._gate, visit_of(scope)
+        in_a_crowd = self._crowd.enter()
+        body, responder = ReceivedBody(receive, in_a_crowd), None
+        try:
+            try:
+                if in_a_crowd:
+                    await next_turn()
+                decision = await gate.check(request, body, rule, outer.decision if outer else None)
+            finally:
+                self._crowd.inside -= 1
+            visit = scope[SCOPE_KEY] = Visit(gate, rule, decision)
+            ruling = decision.ruling
+            ours = ((b"x-request-id", decision.request_id.encode()), *ruling.headers)
+            responder = Responder(
+                send, ours if self._enforces else (), None if ruling.claim else visit
+            )
+            if not request.is_socket:
+                receive = body.receive
+
+            if not self._enforces:
+                if visit.caller:  # The app's own check is still in charge: what it has set stays.
+                    scope.setdefault("auth", visit.caller)
+                    scope.setdefault("user", visit.caller)
+                await app(scope, receive, responder.send)
+            elif decision.refusal:
+                response = visit.response_to(decision.refusal)
+                await responder.refuse(response, scope, request, body, gate.settings.body_timeout)
+            elif not decision.is_accepted:
+                await responder.bid_farewell()
+            elif ruling.record is not None:
+                await self._repeat(ruling.record, visit, scope, request, responder.send)
+            else:
+                scope["auth"] = scope["user"] = visit.caller
+                if claim := ruling.claim:
+                    kind = DeliveryRecorder if claim.takes_over else Recorder
+                    await kind(gate.claims, claim, scope, body, responder.send, visit).run(app)
+                else:
+                    if in_a_crowd:
+                        await next_turn()
+                    await app(scope, receive, responder.send)
+        except Exception:
+            if responder:
+                responder.status = responder.status or 500
+            raise
+        finally:
+            if responder:
+                gate.reporter.report(request, decision, visit.refusal, responder.status)
+                ruling.admitted = ()  # If this scope is used again, that is a replay.
+            if body.spill is not None:
+                await asyncio.shield(asyncio.to_thread(body.spill.close))
+
+    async def aclose(self) -> None:
+        """Flush the request log and close connections. Lifespan shutdown does this by itself."""
+        await self._gate.aclose()
+
+    def _warn(self, warnings: Iterable[str]) -> None:
+        said = _said.setdefault(self._gate.backend.store, set())
+        for warning in warnings:
+            if warning not in said:
+                said.add(warning)
+                logger.warning("%s", warning)
+
+    async def _repeat(
+        self, record: bytes, visit: Visit, scope: Scope, request: Arrival, send: Send
+    ) -> None:
+        try:
+            response = unpack_response(record, request.headers.get(b"accept-encoding", b""))
+        except Refusal as refusal:
+            response = visit.response_to(stripped(refusal))
+        if self._cors:
+            await send_through(self._cors, response, scope, send)
+        else:
+            await response.send_to(send)
+
+
+def router_guard(marked: object) -> Guard | None:
+    """A SignedRouter leaves its guard on each route, or on what the route calls."""
+    marked = getattr(marked, "original_route", marked)
+    for one in (marked, getattr(marked, "endpoint", None), getattr(marked, "app", None)):
+        if isinstance(guard := getattr(one, "signgate_guard", None), Guard):
+            return guard
+    return None
+
+
+def router_guards(routes: Iterable[AppRoute]) -> list[Guard]:
+    found = (router_guard(one) for route in routes for one, _ in route.passed)
+    return [guard for guard in dict.fromkeys(found) if guard]
