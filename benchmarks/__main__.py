@@ -5,13 +5,15 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import in_process, throughput, verification
+from benchmarks import in_process, sdks, tenants, throughput, verification
 
 PARTS = {
     "verification": verification.measure,
+    "sdks": sdks.measure,
     "throughput": throughput.measure,
     "body": in_process.large_body,
     "scale": in_process.scale,
+    "tenants": tenants.measure,
     "refusals": in_process.refusals,
     "footprint": in_process.redis_footprint,
 }
@@ -32,6 +34,10 @@ packages = (
     "mohawk",
     "http-message-signatures",
     "standardwebhooks",
+    "stripe",
+    "slack-sdk",
+    "twilio",
+    "svix",
 )
 print(
     f"{os.cpu_count()} cores, Python {platform.python_version()},",
