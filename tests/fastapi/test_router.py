@@ -1,6 +1,7 @@
 """`SignedRouter`."""
 
 import logging
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Annotated
 
@@ -109,6 +110,7 @@ async def test_dependencies_refuse_in_the_schemes_words():
 
 
 async def test_the_log_is_flushed_at_shutdown_around_the_routers_own_lifespan(store, caplog):
+    @asynccontextmanager
     async def lifespan(app):
         events.append("up")
         yield {"mine": 1}
@@ -132,8 +134,9 @@ def test_routers_with_one_store_share_its_connections(own_redis):
         before = own_redis.client.info("stats")["total_connections_received"]
         with TestClient(app_of(*routers)) as client:
             for n in range(count):
-                auth = Signer("stripe", secret=SECRET).httpx2_auth()
-                assert client.post(f"/{n}", json={"n": [count, n]}, auth=auth).status_code == 200
+                call = delivery(body=b'{"n": [%d, %d]}' % (count, n))
+                sent = client.post(f"/{n}", content=call.body, headers=call.headers)
+                assert sent.status_code == 200
         return own_redis.client.info("stats")["total_connections_received"] - before
 
     assert connections_with(8) <= connections_with(1)
