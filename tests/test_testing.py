@@ -225,7 +225,8 @@ def test_unsigned_requests_pass_as_a_caller_inside_the_block_alone():
     assert client.post("/slack").status_code == 401
     with as_caller(app, account_id="acc_9"):
         for path, scheme in (ROUTES | {"/mailgun": "mailgun"}).items():
-            assert client.post(path, json={}).json() == [scheme, "key_test", "acc_9"]
+            key_id = "a" if scheme == "github" else "key_test"
+            assert client.post(path, json={}).json() == [scheme, key_id, "acc_9"]
         assert client.get("/v1/me").json() == "acc_9"
         assert client.post("/v1/refund").status_code == 403
         assert client.post("/slack", headers={"X-Slack-Signature": "v0=00"}).status_code == 401

@@ -114,7 +114,10 @@ def test_the_shortcut_accepts_nothing_that_the_full_checks_refuse(name):
     [
         dict,
         lambda h: {name.upper(): value for name, value in h.items()},
-        lambda h: {name: [value] for name, value in h.items()} | {"X-None": None, "X-Size": 7},
+        lambda h: (
+            {name: [value] for name, value in h.items()}
+            | {"X-None": None, "X-Size": 7, "x-death": [{}]}
+        ),
         lambda h: [*h.items()],
         lambda h: [(name.encode(), value.encode()) for name, value in h.items()],
         lambda h: Headers(h),
@@ -127,7 +130,20 @@ def test_headers_of_any_kind(held_as):
     assert reason_for("stripe", SECRET, headers=held_as(from_stripe()), body=b"") == "bad_signature"
 
 
-@pytest.mark.parametrize("held_as", [list, httpx.Headers, lambda lines: Headers(raw=lines)])
+class ShowsOneOfEach(Headers):
+    def keys(self):
+        return [*dict.fromkeys(super().keys())]
+
+
+@pytest.mark.parametrize(
+    "held_as",
+    [
+        lambda lines: ShowsOneOfEach(raw=lines),
+        list,
+        httpx.Headers,
+        lambda lines: Headers(raw=lines),
+    ],
+)
 def test_a_repeated_header_is_refused(held_as):
     lines = signed("svix", "POST", body=BODY).lines()
     lines += [line for line in lines if line[0] == b"svix-id"]
@@ -235,6 +251,11 @@ async def awaited(*_):
         ({"secret": None, "keys": lambda _: KEY}, "key_id_from"),
         ({"secret": None, "keys": [Key(f"k{n}", "s") for n in range(33)]}, "key_id_from"),
         ({"now": float("nan")}, "now: "),
+        (
+            {"scheme": SECRET, "secret": "stripe"},
+            "^scheme: must come first, and the secret second$",
+        ),
+        ({"scheme": ["stripe"]}, "takes one"),
         ({"scheme": "strpe"}, "Did you mean"),
         ({"scheme": "twilio"}, "url: twilio signs it"),
         ({"scheme": "twilio", "url": "/sms"}, "url: twilio signs it"),
@@ -266,3 +287,11 @@ def test_the_error_travels_and_holds_no_secret():
     frames = [frame for frame, _ in traceback.walk_tb(caught.tb)][1:]
     assert SECRET not in repr([one.f_locals for one in frames])
     assert caught.value.__context__ is None
+
+
+def test_nor_does_the_error_of_a_key_source():
+    keys = {"a": SECRET}
+    with pytest.raises(KeyError) as caught:
+        verify("fluxa", keys=keys.__getitem__, **parts_of(signed("fluxa")))
+    frames = [frame for frame, _ in traceback.walk_tb(caught.tb)][1:]
+    assert not any("keys" in one.f_locals for one in frames)

@@ -18,7 +18,7 @@ from signgate.errors import (
     VerificationError,
 )
 from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, given_one_way
+from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, check_arguments
 from signgate.gate.callers import Callers
 from signgate.gate.candidates import Candidate, Candidates, label_for, usable
 from signgate.gate.freshness import check_clock
@@ -72,7 +72,7 @@ def verify(
     """
     try:
         moment = time.time() if now is None else to_seconds("now", now)
-        if keys is None and public_key is None and type(secret) is str:
+        if keys is None and public_key is None and type(secret) is type(scheme) is str:
             verifier = _remembered(scheme, secret, None)
         else:
             verifier = _verifier(scheme, secret, public_key, keys)
@@ -90,6 +90,7 @@ class _Verifier:
     """The gate's checks, less those that need a store."""
 
     def __init__(self, scheme: SchemeLike, secret: object, public_key: object) -> None:
+        check_arguments(scheme, secret, public_key, None)
         definition = _resolved(scheme)
         keys: Keys = ()
         if not (secret is None and public_key is None):
@@ -164,7 +165,9 @@ _resolved: Callable[..., BaseScheme] = lru_cache(64)(resolve_scheme)
 
 
 def _verifier(scheme: SchemeLike, secret: Any, public_key: Any, keys: object) -> _Verifier:
-    given_one_way({"secret": secret, "public_key": public_key, "keys": keys})
+    check_arguments(scheme, secret, public_key, keys)
+    if isinstance(scheme, list | dict | set):
+        raise ConfigurationError("scheme: verify takes one. Call it once for each")
     if keys is not None:
         return _remembered(scheme, None, None)
     given = [_called("secret", secret), _called("public_key", public_key)]

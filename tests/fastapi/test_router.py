@@ -359,11 +359,14 @@ async def test_the_middlewares_variables_neither_open_nor_loosen_it(monkeypatch)
     [
         (("stripe", "a"), {"exempt": ["/a"]}, "exempt: names routes"),
         (("stripe", "a"), {"prefx": "/a"}, "Did you mean 'prefix'"),
+        (("whsec_1", "stripe"), {}, "^scheme: must come first, and the secret second$"),
+        (("stripe",), {"secrets": "a"}, "Did you mean 'secret'"),
+        (("stripe", lambda tenant: "a"), {}, "must take no arguments"),
         (("strpe", "a"), {}, "Did you mean 'stripe'"),
         ((None, "a"), {}, "scheme: is required"),
         (("stripe", "a"), {"keys": [KEY]}, "not both"),
-        (("github", "a"), {"key_id_from": "host"}, "keys: is needed"),
-        ((["github", "stripe"], "a"), {}, "keys: is needed"),
+        (("github", "a"), {"key_id_from": "host"}, "pass keys="),
+        ((["github", "stripe"], "a"), {}, "pass keys="),
     ],
 )
 def test_a_mistake_is_an_error_at_once(arguments, options, cause):
@@ -401,3 +404,36 @@ async def test_a_request_must_pass_both(caplog):
     assert "must pass both" not in caplog.text
     assert await statuses(app_of(routed(), **options), delivery()) == [401]
     assert "/hook is in a SignedRouter, and the middleware demands fluxa" in caplog.text
+
+
+async def test_each_keeps_its_own_store_and_its_own_limit(tmp_path):
+    def worker(**options):
+        router = routed("stripe", None, keys=[KEY], **options)
+        routers.append(router)
+        outer = {"keys": [KEY], "store_url": "memory://", "rate_limit": "99/minute"}
+        return app_of(router, scheme="stripe", **outer)
+
+    routers, call, shared = [], delivery(), f"sqlite:///{tmp_path}/shared.db"
+    assert [(await send_to(worker(store_url=shared), call)).status for _ in range(2)] == [200, 401]
+    calls = [delivery(body=b"{}" + b" " * n) for n in range(2)]
+    assert await statuses(worker(rate_limit="1/minute"), *calls) == [200, 429]
+    await routers[0].aclose()
+
+
+def test_a_secret_that_is_not_set_is_warned_of_at_start_up(caplog):
+    with TestClient(app_of(routed(secret=None, store_url=None), routed(path="/b"))):
+        assert caplog.text.count("stripe was given no secret") == 1
+
+
+def test_no_dependency_of_its_own_runs_for_an_unsigned_handshake():
+    ran, sockets = [], APIRouter()
+    sockets.websocket("/socket")(lambda: None)
+    router = routed(dependencies=[Depends(lambda: ran.append(1))])
+    try:
+        router.include_router(sockets)
+    except ConfigurationError as error:  # Newer FastAPI would run it first.
+        assert "on the SignedRouter itself" in str(error)
+        router.websocket("/socket")(lambda: None)
+    with pytest.raises(WebSocketDenialResponse):
+        TestClient(app_of(router)).websocket_connect("/socket").__enter__()
+    assert ran == []

@@ -88,7 +88,9 @@ async def test_a_key_id_in_the_request_gives_no_second_run():
 
 @pytest.mark.parametrize("scheme", ["stripe", "github", "svix"])
 async def test_two_endpoints_of_one_sender_each_get_the_same_event(scheme, store):
-    routers = [routed(scheme, key.secret, f"/{key.id}", **store) for key in (OLD, NEW)]
+    routers = [
+        routed(scheme, [key.secret, key.secret * 2], f"/{key.id}", **store) for key in (OLD, NEW)
+    ]
     headers = JSON | {"svix-id": "msg_1"}
     for key in (OLD, NEW):
         signer = Signer(scheme, secret=key.secret, clock=routers[0].signgate_guard._gate.clock)
@@ -153,7 +155,7 @@ async def test_quotes_are_named(quotes, caplog, store):
         ("", "is empty"),
         ([], "is empty"),
         ([SECRET, None], "is empty"),
-        (SecretStr(""), "not empty"),
+        (SecretStr(""), "is empty"),
         (f"{SECRET}\n", "newline"),
         (7, "not int"),
         ([f"{SECRET}{n}" for n in range(33)], "key_id_from"),

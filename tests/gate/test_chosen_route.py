@@ -1,5 +1,7 @@
 """`protect` holds for the handler that the router chooses, however a request gets there."""
 
+from dataclasses import replace
+
 import litestar
 import pytest
 from django.conf.urls.i18n import i18n_patterns
@@ -10,7 +12,7 @@ from fastapi.routing import APIRoute
 from starlette.applications import Starlette
 from starlette.endpoints import HTTPEndpoint
 from starlette.responses import Response
-from starlette.routing import Host, Mount, Route
+from starlette.routing import Host, Mount, Route, Router
 from starlette.staticfiles import StaticFiles
 
 from signgate import SignatureMiddleware
@@ -106,6 +108,8 @@ async def test_a_parameter_that_takes_several_segments():
         (lambda: [re_path(r"^hook(?:/v2)?$", view)], "/hook", "/hook/v2"),
         (lambda: [re_path(r"(?i)^hook$", view)], "/hook", "/HOOK"),
         (lambda: [re_path(r"^(?:hook|old)$", view)], "/hook", "/old"),
+        (lambda: [re_path(r"^(?:v1/)?hook$", view)], "/v1/hook", "/hook"),
+        (lambda: [re_path(r"^hook/v\d+$", view)], "/hook/v1", "/hook/v2"),
         (lambda: i18n_patterns(path("hook", view)), "/en/hook", "/de/hook"),
     ],
 )
@@ -241,3 +245,64 @@ async def test_a_preflight_runs_only_a_handler_of_its_own_and_brings_no_body(cap
     assert caplog.text == ""
     protected(hidden(app), "/*", allow_preflight=True)
     assert "allow_preflight: signgate cannot see" in caplog.text
+
+
+async def schemes_that_pass(inner, line, **options):
+    keys = {name: replace(KEY, id=name, scheme=name) for name in ("stripe", "github")}
+    app = SignatureMiddleware(inner, keys=keys.values(), store_url="memory://", **options)
+    calls = {name: signed(name, *line.split()) for name in keys} | {None: Call(*line.split())}
+    return [name for name, call in calls.items() if (await send_to(app, call)).status == 200]
+
+
+@pytest.mark.parametrize(
+    ("route", "line", "protect", "scheme"),
+    [
+        ("POST,PUT /hook", "PUT /hook", {"/*": "github", "POST /hook": "stripe"}, "stripe"),
+        ("POST,PUT /hook", "PUT /hook", {"PUT /hook": "github", "POST /hook": "stripe"}, "github"),
+        ("POST /f/{n:path}/x", "POST /f/a/b/x", {"/*": "github", "/f/{n}/x": "stripe"}, "stripe"),
+        ("POST /h/{s:path}", "POST /h/gh/a", {"/h/{s}": "stripe", "/h/gh/*": "github"}, "github"),
+        ("POST /h/{s}", "POST /h/other", {"/*": "github", "/h/stripe": "stripe"}, "github"),
+    ],
+)
+async def test_a_handler_stays_under_its_own_scheme(route, line, protect, scheme):
+    assert await schemes_that_pass(api(route), line, protect=protect) == [scheme]
+
+
+async def test_an_optional_route_stays_optional_for_djangos_other_methods():
+    with django_with([path("me", view)]) as django:
+        for inner in (django, hidden(django)):
+            options = {"protect": {"POST /me": "stripe"}, "optional": ["POST /me"]}
+            assert await schemes_that_pass(inner, "GET /me", **options) == [
+                "stripe",
+                "github",
+                None,
+            ]
+            forged = Call("GET", "/me", headers={"Stripe-Signature": "t=1,v1=00"})
+            assert (
+                await send_to(protected(inner, "POST /me", optional=["POST /me"]), forged)
+            ).status == 401
+
+
+async def test_what_django_does_not_resolve_is_left_to_its_middleware():
+    common = ["django.middleware.common.CommonMiddleware"]
+    with django_with([path("docs/api/", view)], MIDDLEWARE=common) as django:
+        expected = {"GET /docs/api": 301, "GET /docs/api/a": 404, "PUT /hook": 401}
+        await check(protected(django, "/api/*", "POST /hook"), expected)
+
+
+async def test_a_routers_default_app():
+    router = Router(default=api("POST /pay", root_path="/api"))
+    await check(protected(router, "POST /pay"), {"POST /api/pay": 401})
+
+
+async def test_an_odd_path_is_not_opened_by_exempt():
+    app = protected(api("POST /f/{name:path}/x"), "/f/{name}/x", exempt=["/f/open/*"])
+    await check(app, {"POST /f/open/a/x": 200, "POST /f/open//x": 401})
+
+
+async def test_a_required_idempotency_key_holds_for_the_whole_route():
+    options = {"keys": [KEY], "store_url": "memory://", "require_idempotency_key": ["/f/{name}/x"]}
+    app = SignatureMiddleware(api("POST /f/{name:path}/x"), scheme="fluxa", **options)
+    assert (
+        await send_to(app, signed("fluxa", "POST", "/f/a/b/x"))
+    ).code == "idempotency_key_required"

@@ -256,3 +256,20 @@ async def test_a_store_that_is_down_does_not_stop_the_start_up(kind, own_redis):
                 client.post("/hooks/a", content=b"{}", headers=push("/", A).headers).status_code
                 == 503
             )
+
+
+async def test_tenants_whose_keys_share_an_id_do_not_share_deliveries():
+    def keys(tenant):
+        return Key("github", TENANTS[tenant.lower()].secret)
+
+    api = Guarded(None, protect={"/{tenant}": "github"}, keys=keys, key_id_from="path:tenant")
+    answers = [await api.send(push(*one)) for one in (("/a", A), ("/b", B), ("/A", A))]
+    assert [one.body for one in answers] == [b"1", b"2", b"1"]
+
+
+async def test_an_odd_path_names_no_tenant_where_the_router_cannot_be_seen():
+    api = Guarded(None, protect={"/t/{tenant}/*": "github"}, keys=find, key_id_from="path:tenant")
+    assert [(await api.send(push(one, A))).status for one in ("/t/a/../b/x", "/t/a/x")] == [
+        401,
+        200,
+    ]

@@ -23,8 +23,8 @@ class AppRoute(NamedTuple):
     handler: object = None
     is_hidden: bool = False
     """It is an app whose own routes cannot be seen."""
-    is_one_view: bool = False
-    """It is hidden only in that its paths, a regular expression, fit no template."""
+    is_regex: bool = False
+    """It is one of Django's, for whose paths a template is at best a sample."""
     passed: tuple[tuple[Any, Any], ...] = ()
     """The layers and routes on the way, each with the scope that a request has there."""
 

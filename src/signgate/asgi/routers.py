@@ -53,7 +53,7 @@ class Routers:
                         above, scope = self._rooted(above, scope, root, is_top=app is self._app)
                     return [*_django(above, scope)]
         except Exception:  # noqa: S110
-            pass  # Routes that fail to load, or a path that Django does not resolve as it stands.
+            pass  # Routes that fail to load, or a router that has changed its ways.
         return [_hidden(app, above, scope)]
 
     def _rooted(
@@ -181,26 +181,34 @@ def _litestar(app: Any, above: AppRoute, scope: Scope | None) -> Iterator[AppRou
 
 
 def _django(above: AppRoute, scope: Scope | None) -> Iterator[AppRoute]:
-    resolver = import_module("django.urls").get_resolver()
+    urls = import_module("django.urls")
     if scope is None:
-        chains, rest, params = _django_chains(resolver.url_patterns), "", {}
+        chains, rest, params = _django_chains(urls.get_resolver().url_patterns), "", {}
     else:
         rest = scope["path"].removeprefix(scope.get("root_path", ""))
         translation = import_module("django.utils.translation")
         language = translation.get_language_from_path(rest)
-        with translation.override(language) if language else nullcontext():
-            match = resolver.resolve(rest)
+        try:
+            with translation.override(language) if language else nullcontext():
+                match = urls.get_resolver().resolve(rest)
+        except urls.Resolver404:
+            yield _mounted(None, above, scope)  # Its middleware may yet find a view.
+            return
         chains, params = [match.tried[-1]], match.kwargs
     for chain in chains:
         templates = [f"{one}/" for one in above.templates]
         for link in chain:
             templates = [one + part for one in templates for part in _django_parts(link.pattern)]
-        if not templates:
-            yield _hidden(chain[-1].callback, above, scope)._replace(is_one_view=True)
-        else:
-            yield above._replace(
-                templates=tuple(templates), handler=chain[-1].callback, rest=rest, params=params
-            )
+        view, is_regex = (
+            chain[-1].callback,
+            any(_kind(one.pattern) == "RegexPattern" for one in chain),
+        )
+        route = above._replace(templates=tuple(templates), handler=view, rest=rest, params=params)
+        yield (route if templates else _hidden(view, above, scope))._replace(is_regex=is_regex)
+
+
+def _kind(pattern: object) -> str:
+    return type(pattern).__name__
 
 
 def _django_chains(patterns: Iterable[Any]) -> list[list[Any]]:
@@ -213,7 +221,7 @@ def _django_chains(patterns: Iterable[Any]) -> list[list[Any]]:
 
 def _django_parts(pattern: Any) -> list[str]:
     """The ways to write one link of a route as a template. None, if it is too free a regex."""
-    kind = type(pattern).__name__
+    kind = _kind(pattern)
     if kind == "LocalePrefixPattern":
         return ["{language}/", ""]
     if kind == "RoutePattern":

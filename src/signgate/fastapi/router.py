@@ -12,7 +12,7 @@ from starlette.routing import BaseRoute, Host
 from signgate.asgi.routers import Routers
 from signgate.errors import ConfigurationError, unknown_choice
 from signgate.fastapi.signed_routes import RouteGuard, SignedRoutes
-from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, given_one_way
+from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, check_arguments
 from signgate.gate.checks import Gate
 from signgate.guard import router_guards
 from signgate.helpers.concealing import concealing
@@ -47,7 +47,9 @@ class SignedRouter(APIRouter):
                 "others in another router, or use SignatureMiddleware"
             )
         for name in options.keys() - _OUR_OPTIONS - _ROUTER_OPTIONS:
-            raise unknown_choice("the option", name, _OUR_OPTIONS | _ROUTER_OPTIONS)
+            raise unknown_choice(
+                "the option", name, {"secret", "public_key", *_OUR_OPTIONS, *_ROUTER_OPTIONS}
+            )
         ours = {name: options.pop(name) for name in options.keys() & _OUR_OPTIONS}
         self.signgate_guard = RouteGuard(_gate(scheme, secret, public_key, ours))
         if options.get("default"):
@@ -76,7 +78,11 @@ class SignedRouter(APIRouter):
         try:
             if not guard._has_started:
                 _check_path_parameters(guard, app)
-                await guard._gate.check_stored_keys()
+                guard._warn(
+                    f"SignedRouter: {name} was given no secret, and the store has no key for it, "
+                    "so every request will be refused. Is the secret's variable set?"
+                    for name in await guard._gate.check_stored_keys()
+                )
                 guard._has_started = True
             async with self._own_lifespan(app) as state:
                 yield state
@@ -85,14 +91,14 @@ class SignedRouter(APIRouter):
 
 
 def _gate(scheme: Any, secret: object, public_key: object, options: dict[str, Any]) -> Gate:
-    given_one_way({"secret": secret, "public_key": public_key, "keys": options.get("keys")})
+    check_arguments(scheme, secret, public_key, options.get("keys"))
     settings = settings_from({**options, "scheme": scheme or ()}, Options.__annotations__)
     schemes = tuple(map(resolve_scheme, settings.scheme))
     if schemes and not (secret is None and public_key is None):
         if options.get("key_id_from") or len(schemes) > 1:
             raise ConfigurationError(
-                "keys: is needed in place of secret or public_key, with key_id_from or with "
-                "several schemes"
+                "secret: serves one endpoint of one sender. For tenants, or several schemes, pass "
+                "keys= in its place"
             )
         options["keys"] = secrets = BareSecrets(schemes[0], secret, public_key)
         schemes = (secrets.scheme,)

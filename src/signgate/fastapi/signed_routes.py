@@ -15,6 +15,7 @@ from starlette.websockets import WebSocket
 
 from signgate.asgi.cors import is_preflight, with_no_body
 from signgate.asgi.reading import Reader
+from signgate.asgi.routers import flattened
 from signgate.errors import ConfigurationError
 from signgate.gate.checks import Gate
 from signgate.guard import Guard, router_guard
@@ -98,6 +99,14 @@ def _signed(guard: RouteGuard, route: Any) -> Any:
         twin.app = guard.around(route.app)
     elif (router := getattr(route, "original_router", None)) and not router._low_priority_routes:
         # Newer FastAPI keeps an included router whole.
+        has_socket = any(
+            isinstance(one.original_route, APIWebSocketRoute) for one in flattened([route])
+        )
+        if has_socket and route.include_context.dependencies:
+            raise ConfigurationError(
+                "include_router: these dependencies would run before an included WebSocket is "
+                "verified. Declare it on the SignedRouter itself"
+            )
         inner = copy.copy(router)
         vars(inner)["routes"] = SignedRoutes(guard, router.routes)
         twin = type(route)(original_router=inner, include_context=route.include_context)

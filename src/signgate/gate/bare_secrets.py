@@ -1,17 +1,18 @@
 """Makes keys of `secret=` and `public_key=`, for those who have no use for a key's id."""
 
-import hashlib
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from signgate.errors import ConfigurationError
 from signgate.gate.key_lookup import Keys
-from signgate.keys.key import Key, public_keys
+from signgate.keys.key import Key
 from signgate.keys.keywords import PublicKeyLike
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
-from signgate.keys.secrets import SecretLike, pasted_secret, secret_bytes
+from signgate.keys.secrets import SecretLike, pasted_secret
 from signgate.schemes.base import BaseScheme
 from signgate.schemes.loading import check_fit
+from signgate.schemes.presets import PRESET_NAMES
 
 Secrets = SecretLike | Sequence[SecretLike] | Callable[[], Any]
 PublicKeys = PublicKeyLike | Sequence[PublicKeyLike] | Callable[[], Any]
@@ -22,12 +23,6 @@ class BareKey(Key):
 
     __slots__ = ()
 
-    @property
-    def record_name(self) -> str:
-        """So the secret tells its records from theirs. This is only ever stored hashed again."""
-        own = public_keys(self)[0].fingerprint if self.public_key else self.secret
-        return f"{self.id} {hashlib.sha256(secret_bytes(own)).hexdigest()}"
-
 
 class BareSecrets:
     """Whatever key id a request gives, it is checked against these."""
@@ -37,12 +32,19 @@ class BareSecrets:
         self.scheme = scheme.replace(key_id_from=None, require_account=False)
         self._field = "secret" if public_key is None else "public_key"
         self.given: Any = secret if public_key is None else public_key
+        if callable(self.given) and not _takes_no_arguments(self.given):
+            raise ConfigurationError(
+                f"{self._field}: its function must take no arguments. To look one up for each "
+                "tenant, pass keys= and key_id_from="
+            )
         self.fixed = None if callable(self.given) else self.keys_of(self.given)
         """None if a function gives them."""
 
     def keys_of(self, given: object) -> Keys:
         items = given if isinstance(given, list | tuple) else [given]
-        if not items or any(one is None or one in ("", b"") for one in items):
+        if not items or any(
+            one is None or (isinstance(one, SecretLike) and not one) for one in items
+        ):
             raise ConfigurationError(f"{self._field}: is empty. Is its variable set?")
         if len(items) > MAX_ENDPOINT_KEYS:
             raise ConfigurationError(f"{self._field}: {too_many_keys(self.scheme.name)}")
@@ -55,6 +57,20 @@ class BareSecrets:
         return key
 
 
-def given_one_way(ways: Mapping[str, object]) -> None:
+def check_arguments(scheme: object, secret: object, public_key: object, keys: object) -> None:
+    ways = {"secret": secret, "public_key": public_key, "keys": keys}
     if len(given := [name for name, value in ways.items() if value is not None]) > 1:
         raise ConfigurationError(f"{given[0]}: pass it or {given[1]}, not both")
+    # Or the error for an unknown scheme would quote the secret.
+    if secret in PRESET_NAMES and not (isinstance(scheme, BaseScheme) or scheme in PRESET_NAMES):
+        raise ConfigurationError("scheme: must come first, and the secret second")
+
+
+def _takes_no_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    except ValueError:  # A built-in may not tell.
+        pass
+    return True

@@ -10,18 +10,22 @@ from signgate.gate.key_lookup import MAX_CACHED_KEYS, KeyLookup, Keys
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.idempotency.sameness import scope_marks
-from signgate.keys.key import Key, hash_secret
+from signgate.keys.key import Key, hash_secret, public_keys
 from signgate.keys.labels import MAX_ENDPOINT_KEYS
+from signgate.keys.secrets import secret_bytes
 from signgate.schemes.message import UnverifiedCredentials
 
 
 class Candidate:
     """A key under one scheme, with what each request needs of it worked out once."""
 
-    def __init__(self, key: Key, scheme: ActiveScheme) -> None:
+    def __init__(self, key: Key, scheme: ActiveScheme, may_share_id: bool = False) -> None:
         self.key = key
-        self.record_name = key.record_name if isinstance(key, BareKey) else key.id
-        """Whose replay and delivery records are this key's."""
+        self.record_name = key.id
+        """Whose replay and delivery records are this key's. It is only ever stored hashed."""
+        if may_share_id or isinstance(key, BareKey):
+            own = public_keys(key)[0].fingerprint if key.public_key else key.secret
+            self.record_name += f" {hash_secret(secret_bytes(own))}"
         self.rate = parse_rate(key.rate_limit or scheme.definition.rate_limit)
         self.networks = parse_networks("allowed_ips", key.allowed_ips)
         self.context_fields: dict[str, Any] = {
@@ -88,7 +92,11 @@ def usable(found: Keys, scheme: ActiveScheme, label: str, sole_scheme: str | Non
     found, as_bearer = found[: MAX_ENDPOINT_KEYS + 1], label.startswith("bearer:")
     misfits = [_misfit(key, key.scheme or sole_scheme, scheme, as_bearer) for key in found]
     if fitting := [key for key, misfit in zip(found, misfits, strict=True) if not misfit]:
-        return tuple(Candidate(key, scheme) for key in fitting)
+        # An app's function may give every tenant's key the same id.
+        tenant = label.removeprefix("id:").lower() if scheme.key_id_place else None
+        return tuple(
+            Candidate(key, scheme, tenant not in (None, key.id.lower())) for key in fitting
+        )
     cause = misfits[0] if misfits else ""
     if scheme.names_its_key:
         raise unknown_key(cause)

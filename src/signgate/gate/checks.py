@@ -7,7 +7,7 @@ from typing import Any
 from signgate.asgi.body import ClientGone, Limits, ReceivedBody
 from signgate.asgi.place import Routing
 from signgate.asgi.reading import Arrival
-from signgate.errors import MasterKeyError, Refusal, StoreUnavailableError
+from signgate.errors import ConfigurationError, MasterKeyError, Refusal, StoreUnavailableError
 from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.admission import Admissions
 from signgate.gate.callers import Callers
@@ -24,6 +24,7 @@ from signgate.gate.scheme_choice import choose_scheme
 from signgate.gate.stored_keys import StoredKeys
 from signgate.helpers.concealing import stripped
 from signgate.idempotency.claims import Claims
+from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.logs.audit import Audit
 from signgate.logs.writer import LogWriter
 from signgate.settings import AccountResolver, Settings
@@ -119,11 +120,19 @@ class Gate:
             pass
         return found
 
-    async def check_stored_keys(self) -> None:
-        """Raises ConfigurationError if a scheme has more than could be tried."""
-        if isinstance(self.lookup, StoredKeys):
-            schemes = self.schemes.by_name.values()
-            await self.lookup.check_counts(one.name for one in schemes if not one.names_its_key)
+    async def check_stored_keys(self) -> list[str]:
+        """The schemes that have none. Raises if one has more than could be tried."""
+        if not isinstance(self.lookup, StoredKeys):
+            return []
+        # The middleware's API keys need not be bound, so they cannot be counted.
+        schemes = [
+            s for s in self.schemes.by_name.values() if not (self.routing and s.names_its_key)
+        ]
+        counts = {one: await self.lookup.count(one.name) for one in schemes}
+        for scheme, count in counts.items():
+            if count and count > MAX_ENDPOINT_KEYS and not scheme.names_its_key:
+                raise ConfigurationError(f"keys: in the store, {too_many_keys(scheme.name)}")
+        return [scheme.name for scheme, count in counts.items() if count == 0]
 
     async def aclose(self) -> None:
         self.audit.warn_of_let_through()

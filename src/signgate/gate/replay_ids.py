@@ -33,10 +33,11 @@ def aliases(
             return []
         # A delivery may come again, but only under the key that it first came with.
         endpoint = f"{scheme.name} {proof.signer.key.account_id}"
-        record, life = record_id(endpoint, None, proof.identity), admission.replay_ttl_ms
-        holder = proof.signer.record_name
-        if holder != admission.key_id:
-            holder = record_id(holder, None, proof.identity).hex()
+        holder, delivery, life = proof.signer.record_name, proof.identity, admission.replay_ttl_ms
+        if holder != admission.key_id:  # Only its secrets tell this endpoint from another.
+            delivery += min(one.record_name for one in (proof.signer, *proof.siblings)).encode()
+            holder = record_id(holder, None, delivery).hex()
+        record = record_id(endpoint, None, delivery)
         hold = Claim(endpoint, record, holder, "delivery", life, life)
         return [spending._replace(key_id=endpoint, claim=hold)]
     names = [(one, nonce) for one in proof.siblings]

@@ -1,6 +1,6 @@
 """What each route demands: nothing, a signature if there is one, or a signature."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -49,6 +49,8 @@ class _Entry(NamedTuple):
     schemes: Schemes = ()
 
 
+_Matches = list[list[_Entry]]
+"""For each way to read a request, the entries that it then matches."""
 _Test = Callable[[Pattern, str, str], bool]
 
 
@@ -74,13 +76,16 @@ class Rules:
             _check_key_id_places(schemes.default, None)
         self.routing = routing or Routing()
         self.signing = [entry.pattern for entry in signed]
-        self._signed = signed
+        self._verifying = verifying = signed + optional
+        self._for_paths = lru_cache(_CACHED_PLACES)(
+            lambda paths: [e for e in verifying if any(map(e.pattern.might_match_path, paths))]
+        )
         self._entries = signed + optional + exempt
         self._key_required, self._unsigned_uploads = (
             [Pattern(option, route) for route in getattr(settings, option)]
             for option in ("require_idempotency_key", "unsigned_uploads")
         )
-        self.protecting = [entry.pattern for entry in signed + optional] + self._key_required
+        self.protecting = [entry.pattern for entry in verifying] + self._key_required
         self._patterns = self.protecting + self._unsigned_uploads + [e.pattern for e in exempt]
         self._cached = lru_cache(_CACHED_PLACES)(self._work_out)
 
@@ -103,9 +108,6 @@ class Rules:
         method = place.method
         readings = [place.names_of(one) for one in place.readings()] if self._patterns else []
         paths = [name for route in routes for one in route.paths for name in place.names_of(one)]
-        samples = [
-            name for route in routes for one in route.samples for name in place.names_of(one)
-        ]
 
         def matching(test: _Test, names: Sequence[str]) -> list[_Entry]:
             return [e for e in self._entries if any(test(e.pattern, method, one) for one in names)]
@@ -118,20 +120,14 @@ class Rules:
         if self.elsewhere.demand is Demand.NONE and place.mounted_at:
             whole = f"{place.mounted_at.rstrip('/')}/{place.route.lstrip('/')}"
             matches.append(matching(Pattern.might_match, [whole]))
-        if paths and place.route not in paths:
-            matches.append(matching(Pattern.might_match, paths))
-        # A pattern that names the chosen route holds however the request has got there.
-        is_known = samples or place.route not in paths
-        tied = [one for one in matching(Pattern.matches, paths + samples) if one.schemes]
-        if tied and is_known:
-            tied += matching(Pattern.matches, paths)
-            matches = [[e for e in self._entries if e in found or e in tied] for found in matches]
-        opening = [entry for entry in matches[0] if not entry.schemes and place.is_plain()]
+        if paths and place.route not in paths:  # An app inside reads it as another path.
+            inner = matching(Pattern.might_match, paths)
+            is_signed = any(entry.schemes for entry in inner)
+            matches = self._each_with(matches, inner) if is_signed else [*matches, inner]
+        matches = self._with_the_handlers(matches, place, routes, paths)
         if not place.is_plain():
             # An odd path gets no relief from `exempt` or `optional`.
             matches += [[entry for entry in found if entry.schemes] for found in matches]
-        if all(self._judge(found).demand < Demand.SIGNATURE for found in matches):
-            matches += [[entry] for entry in self._sharing_a_handler(place, routes, opening)]
 
         rules = [self._judge(found) for found in matches]
         strictest = max(rules, key=lambda rule: rule.demand)
@@ -139,46 +135,71 @@ class Rules:
             return strictest
         schemes = {rule.schemes for rule in rules if rule.demand >= Demand.OPTIONAL}
         objection = _FORGED_ROOT if place.root_may_be_forged else _AMBIGUOUS * (len(schemes) > 1)
+        names = paths + [one for route in routes for one in route.samples]
         return Rule(
             Demand.SIGNATURE if objection else strictest.demand,
             strictest.schemes,
             objection,
-            any(named_in(self._key_required, names) for names in (*readings, paths + samples)),
+            any(named_in(self._key_required, one) for one in (*readings, names)),
             bool(readings) and all(named_in(self._unsigned_uploads, one) for one in readings),
             _path_params(place, routes, [e for found in matches for e in found if e.schemes]),
         )
 
-    def _sharing_a_handler(
-        self, place: Place, routes: Sequence[AppRoute], opening: Sequence[_Entry]
-    ) -> list[_Entry]:
-        """Those that protect other requests to this one's handler, unless it is opened by name."""
+    def _with_the_handlers(
+        self, matches: _Matches, place: Place, routes: Sequence[AppRoute], paths: list[str]
+    ) -> _Matches:
+        """Adds the patterns that protect other requests to this one's handler.
 
-        def shares(pattern: Pattern, route: AppRoute) -> bool:
-            if route.is_one_view:
-                plain = place._replace(path=place.root + pattern.example).chosen_routes()
-                if any(one.handler is route.handler for one in plain):
-                    return True
-            if route.is_hidden:
-                rests = Place("", route.rest).readings()
-                if any(pattern.might_hide_in(at, one) for at in route.mounts for one in rests):
-                    return True
-            names = [name for one in route.paths + route.samples for name in place.names_of(one)]
-            if route.takes_method_of(pattern) and any(map(pattern.might_match_path, names)):
-                return True
-            return pattern in self.unsettled and not route.is_catch_all and route.meets(pattern)
+        One that the request itself matches has the last word, unless it is a wildcard around them.
+        """
+        direct = [entry for entry in matches[0] if entry.schemes or place.is_plain()]
 
-        return [
-            entry
-            for entry in self._signed
-            if all(one.pattern.is_wildcard_around(entry.pattern) for one in opening)
-            and any(shares(entry.pattern, route) for route in routes)
-        ]
+        def unless_overruled(entries: Iterable[_Entry]) -> list[_Entry]:
+            return [
+                e for e in entries if all(d.pattern.is_wildcard_around(e.pattern) for d in direct)
+            ]
+
+        named = unless_overruled(e for route in routes for e in self._naming(route, place))
+        if named and self._judge(named).demand is Demand.SIGNATURE:
+            return self._each_with(matches, named)
+        if any(self._judge(found).demand is Demand.SIGNATURE for found in matches):
+            return matches
+        near = unless_overruled(e for route in routes for e in self._near(route, paths)) + named
+        optional = [entry for entry in near if not entry.schemes]
+        return matches + [[entry, *optional] for entry in near]
+
+    def _naming(self, route: AppRoute, place: Place) -> list[_Entry]:
+        """Those for the whole of a route, by any method that runs its handler."""
+        names = tuple(name for one in route.samples for name in place.names_of(one))
+        return [entry for entry in self._for_paths(names) if route.takes_method_of(entry.pattern)]
+
+    def _near(self, route: AppRoute, paths: list[str]) -> Iterator[_Entry]:
+        """Those that may be meant for its handler, as far as can be told."""
+        rests = Place("", route.rest).readings() if route.is_hidden else ()
+        for entry in self._verifying:
+            pattern = entry.pattern
+            if (
+                (any(map(pattern.might_match_path, paths)) and route.takes_method_of(pattern))
+                or any(pattern.might_hide_in(at, rest) for rest in rests for at in route.mounts)
+                or (pattern in self._unsettled and self.leads_into(pattern, route))
+            ):
+                yield entry
+
+    def leads_into(self, pattern: Pattern, route: AppRoute) -> bool:
+        """Whether it names some paths of a route that is no catch-all."""
+        if route.is_regex and not pattern.is_prefix and (route.is_hidden or not route.is_catch_all):
+            plain = Place(pattern.method or "POST", pattern.example, routing=self.routing)
+            return any(one.handler is route.handler for one in plain.chosen_routes())
+        return not route.is_catch_all and route.meets(pattern)
 
     @cached_property
-    def unsettled(self) -> list[Pattern]:
+    def _unsettled(self) -> list[Pattern]:
         """Those that name no whole route, like `/hooks/github` where it is `/hooks/{sender}`."""
         routes = self.routing.routes()
         return [one for one in self.signing if not any(route.is_named_by(one) for route in routes)]
+
+    def _each_with(self, matches: _Matches, added: list[_Entry]) -> _Matches:
+        return [[e for e in self._entries if e in found or e in added] for found in matches]
 
     def _judge(self, matched: list[_Entry]) -> Rule:
         """The narrowest pattern decides. Of two that only overlap, the stricter does."""

@@ -40,7 +40,8 @@ def route_warnings(rules: Rules, routes: Sequence[AppRoute]) -> Iterator[str]:
     for pattern in rules.protecting:
         named = [route for route in routes if route.is_named_by(pattern)]
         in_part = [route for route in routes if route.meets(pattern) and route not in named]
-        if not (named or in_part):
+        regexes = (route for route in routes if route.is_regex)
+        if not (named or in_part or any(rules.leads_into(pattern, one) for one in regexes)):
             yield (
                 f"{pattern.option}: {pattern.text!r} matches none of the app's routes, or only "
                 "part of a catch-all. If it is misspelt, the route that it was meant for is not "

@@ -1,14 +1,13 @@
 """Keys from the store, cached in each worker."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from time import monotonic
 
-from signgate.errors import ConfigurationError, StoreUnavailableError
+from signgate.errors import StoreUnavailableError
 from signgate.gate.key_lookup import FRESH_SECONDS, KeyCache, KeyLookup, Keys
 from signgate.gate.key_memory import KeyMemory
 from signgate.helpers.loops import PerLoop, Tasks
-from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
+from signgate.keys.labels import MAX_ENDPOINT_KEYS
 from signgate.stores.backend import Backend
 from signgate.stores.batching import Batcher
 from signgate.stores.interface import KeyQuery
@@ -57,13 +56,13 @@ class StoredKeys(KeyLookup):
         cache.put(label, keys, 0)
         return keys
 
-    async def check_counts(self, schemes: Iterable[str]) -> None:
-        """At start-up, which a store that is down or not yet made must not hold up."""
-        with suppress(StoreUnavailableError):
-            for name in schemes if self._backend.exists() else ():
-                query = KeyQuery(f"scheme:{name}", "", MAX_ENDPOINT_KEYS + 1)
-                if len(await self._backend.store.find_keys(query)) > MAX_ENDPOINT_KEYS:
-                    raise ConfigurationError(f"keys: in the store, {too_many_keys(name)}")
+    async def count(self, scheme: str) -> int | None:
+        """Up to one too many. None if the store is down, which must not stop a start-up."""
+        query, store = KeyQuery(f"scheme:{scheme}", "", MAX_ENDPOINT_KEYS + 1), self._backend.store
+        try:
+            return len(await store.find_keys(query)) if store.exists() else 0
+        except StoreUnavailableError:
+            return None
 
     async def _read(self, query: KeyQuery) -> Keys:
         backend, memory = self._backend, self._memory

@@ -17,7 +17,7 @@ def header_lines(headers: Any) -> list[tuple[bytes, bytes]]:
             (_raw(name).lower(), _raw(one))
             for name, value in (items() if items else headers)
             for one in (value if isinstance(value, list | tuple) else (value,))
-            if one is not None
+            if isinstance(one, str | bytes | int)  # A queue's own headers may hold anything.
         ]
     except (TypeError, ValueError):
         raise ConfigurationError(

@@ -1,7 +1,7 @@
 """Lets tests that do not sign stand in for a caller."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from starlette.types import ASGIApp
@@ -9,6 +9,7 @@ from starlette.types import ASGIApp
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.place import Place
 from signgate.asgi.reading import Arrival
+from signgate.errors import Refusal
 from signgate.gate.checks import Gate
 from signgate.gate.decision import Decision
 from signgate.gate.rules import Demand, Rule
@@ -45,6 +46,9 @@ def as_caller(app: ASGIApp, **fields: Any) -> Iterator[None]:
             found = await super().check(request, body, rule, outer)
             if found.refusal and found.refusal.reason == "missing_auth" and _is_bare(request, rule):
                 own = {"scheme": found.scheme.name, "request_id": found.request_id}
+                with suppress(Refusal):
+                    if place := found.scheme.key_id_place:
+                        own["key_id"] = place.read(request, request.path_params).decode()
                 found.caller = make_context(**own | fields)
                 found.refusal, found.is_accepted = None, True
             return found

@@ -27,7 +27,9 @@ def gates_in_memory(
         guards: list[Guard] = [one for one in _layers(app) if isinstance(one, SignatureMiddleware)]
         guards += router_guards(Routers(app).routes())
         if not guards:
-            raise ConfigurationError("this app has no SignatureMiddleware, and no SignedRouter")
+            raise ConfigurationError(
+                "this app has no SignatureMiddleware, and no SignedRouter is included in it"
+            )
         yield [stack.enter_context(_in_memory(one, clock, app_keys, kind)) for one in guards]
 
 
