@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 
 import uvloop
 from fastapi import FastAPI
@@ -43,6 +44,7 @@ def app_with(options):
 
 
 def measure(rounds, folder):
+    logging.getLogger("signgate").setLevel("ERROR")  # The store cannot know of key_id_from.
     keys = [Key(f"tenant{number}", f"{number:064}", scheme="github") for number in range(MANY)]
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
 

@@ -124,7 +124,7 @@ def router_guard(marked: object) -> Guard | None:
     """A SignedRouter leaves its guard on each route, or on what the route calls."""
     marked = getattr(marked, "original_route", marked)
     for one in (marked, getattr(marked, "endpoint", None), getattr(marked, "app", None)):
-        if isinstance(guard := getattr(one, "signgate_guard", None), Guard):
+        if isinstance(guard := getattr(one, "_signgate_guard", None), Guard):
             return guard
     return None
 

@@ -121,7 +121,7 @@ async def test_the_log_is_flushed_at_shutdown_around_the_routers_own_lifespan(st
     with TestClient(app_of(router)) as client:
         assert client.post("/hook").status_code == 401
         assert client.app_state["mine"] == 1
-    backend = router.signgate_guard._gate.backend
+    backend = router._signgate_guard._gate.backend
     found = await read_requests(backend, {}, limit=9)
     await backend.store.aclose()
     assert ([one["status"] for one in found.entries], events) == ([401], ["up", "down"])

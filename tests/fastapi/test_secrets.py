@@ -93,7 +93,7 @@ async def test_two_endpoints_of_one_sender_each_get_the_same_event(scheme, store
     ]
     headers = JSON | {"svix-id": "msg_1"}
     for key in (OLD, NEW):
-        signer = Signer(scheme, secret=key.secret, clock=routers[0].signgate_guard._gate.clock)
+        signer = Signer(scheme, secret=key.secret, clock=routers[0]._signgate_guard._gate.clock)
         call = Call("POST", f"/{key.id}", b"{}", headers | signer.sign("POST", "/", b"{}", headers))
         assert await statuses(app_of(*routers), call) == [200]
     assert [len(router.runs) for router in routers] == [1, 1]

@@ -72,6 +72,12 @@ async def test_an_inner_app_with_a_root_of_its_own(under, pattern):
     await check(app, {"POST /pay": 401, "POST /api/pay": 401, "POST /api/other": 200})
 
 
+async def test_exempt_below_such_a_root_opens_only_its_own_route():
+    inner = api("POST /v1/pay", "POST /v1/ping", "POST /v1/ping/", root_path="/api")
+    app = protected(Starlette(routes=[Mount("/", inner)]), "/v1/*", exempt=["/v1/ping", "/api/*"])
+    await check(app, {"POST /api/v1/pay": 401, "POST /api/v1/ping/": 401, "POST /api/v1/ping": 200})
+
+
 async def test_each_host_has_its_own_routes():
     hosts = [Host("a.test", api("POST /x/pay")), Host("b.test", api("POST /pay", root_path="/x"))]
     app = protected(Starlette(routes=hosts), "POST /pay")
@@ -170,9 +176,9 @@ async def test_an_exempt_path_opens_no_other_handler():
 
     app = litestar.Litestar([mount], logging_config=None)
     app = SignatureMiddleware(
-        app, scheme="stripe", exempt=["/{page}"], keys=[KEY], store_url="memory://"
+        app, scheme="stripe", exempt=["/{page}", "/shop/docs/"], keys=[KEY], store_url="memory://"
     )
-    await check(app, {"GET /shoporders": 401})
+    await check(app, {"GET /shoporders": 401, "GET /shop/docs/": 200})
 
 
 class Versioned(APIRoute):
@@ -268,6 +274,12 @@ async def test_a_handler_stays_under_its_own_scheme(route, line, protect, scheme
     assert await schemes_that_pass(api(route), line, protect=protect) == [scheme]
 
 
+async def test_and_so_does_a_catch_all_below_an_inner_root():
+    app = Starlette(routes=[Mount("/", api("POST /{rest:path}", root_path="/api"))])
+    options = {"scheme": "github", "scheme_routes": {"/hooks/*": "stripe"}}
+    assert await schemes_that_pass(app, "POST /api/hooks/a", **options) == ["stripe"]
+
+
 async def test_an_optional_route_stays_optional_for_djangos_other_methods():
     with django_with([path("me", view)]) as django:
         for inner in (django, hidden(django)):
@@ -297,7 +309,7 @@ async def test_a_routers_default_app():
 
 async def test_an_odd_path_is_not_opened_by_exempt():
     app = protected(api("POST /f/{name:path}/x"), "/f/{name}/x", exempt=["/f/open/*"])
-    await check(app, {"POST /f/open/a/x": 200, "POST /f/open//x": 401})
+    await check(app, {"POST /f/open/a/x": 200, "POST /f/open/a//b/x": 401})
 
 
 async def test_a_required_idempotency_key_holds_for_the_whole_route():

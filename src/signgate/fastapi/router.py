@@ -51,9 +51,9 @@ class SignedRouter(APIRouter):
                 "the option", name, {"secret", "public_key", *_OUR_OPTIONS, *_ROUTER_OPTIONS}
             )
         ours = {name: options.pop(name) for name in options.keys() & _OUR_OPTIONS}
-        self.signgate_guard = RouteGuard(_gate(scheme, secret, public_key, ours))
+        self._signgate_guard = RouteGuard(_gate(scheme, secret, public_key, ours))
         if options.get("default"):
-            options["default"] = self.signgate_guard.around(options["default"])
+            options["default"] = self._signgate_guard.around(options["default"])
         super().__init__(**options)
         self._own_lifespan, self.lifespan_context = self.lifespan_context, self._lifespan
 
@@ -63,18 +63,18 @@ class SignedRouter(APIRouter):
 
     @routes.setter
     def routes(self, routes: Iterable[BaseRoute]) -> None:
-        self._routes = SignedRoutes(self.signgate_guard, routes)
+        self._routes = SignedRoutes(self._signgate_guard, routes)
 
     def frontend(self, *_args: Any, **_kwargs: Any) -> None:
         raise ConfigurationError("frontend: a SignedRouter cannot verify one. Add it to the app")
 
     async def aclose(self) -> None:
         """Flush the request log and close connections. Lifespan shutdown does this by itself."""
-        await self.signgate_guard.aclose()
+        await self._signgate_guard.aclose()
 
     @asynccontextmanager
     async def _lifespan(self, app: Any) -> AsyncIterator[Any]:
-        guard = self.signgate_guard
+        guard = self._signgate_guard
         try:
             if not guard._has_started:
                 _check_path_parameters(guard, app)

@@ -41,7 +41,7 @@ class RouteGuard(Guard):
 
 class _SignedApp:
     def __init__(self, guard: RouteGuard, app: ASGIApp) -> None:
-        self.signgate_guard = guard
+        self._signgate_guard = guard
         self.app = app
 
     @property
@@ -49,7 +49,7 @@ class _SignedApp:
         return getattr(self.app, "routes", [])
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self.signgate_guard.run(self.app, scope, receive, send)
+        await self._signgate_guard.run(self.app, scope, receive, send)
 
 
 class SignedRoutes(list[BaseRoute]):
@@ -120,7 +120,7 @@ def _signed(guard: RouteGuard, route: Any) -> Any:
 
 def _signed_class(guard: RouteGuard, base: Any) -> type:
     class Signed(base):  # type: ignore[misc]
-        signgate_guard = guard
+        _signgate_guard = guard
 
         async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
             if self.methods and scope["method"] not in self.methods:
@@ -148,5 +148,5 @@ def _signed_socket(guard: RouteGuard, route: APIWebSocketRoute) -> APIWebSocketR
 
         await guard.run(app, websocket.scope, websocket.receive, websocket.send)
 
-    endpoint.signgate_guard = guard  # type: ignore[attr-defined]
+    endpoint._signgate_guard = guard  # type: ignore[attr-defined]
     return APIWebSocketRoute(route.path, endpoint, name=route.name)

@@ -120,10 +120,12 @@ class Rules:
         if self.elsewhere.demand is Demand.NONE and place.mounted_at:
             whole = f"{place.mounted_at.rstrip('/')}/{place.route.lstrip('/')}"
             matches.append(matching(Pattern.might_match, [whole]))
-        if paths and place.route not in paths:  # An app inside reads it as another path.
+        if not set(paths) <= set(place.names_of(place.route)):  # An app inside reads it otherwise.
             inner = matching(Pattern.might_match, paths)
-            is_signed = any(entry.schemes for entry in inner)
-            matches = self._each_with(matches, inner) if is_signed else [*matches, inner]
+            if signed := [entry for entry in inner if entry.schemes]:
+                matches = self._each_with(matches, signed + matching(Pattern.matches, paths))
+            else:
+                matches.append(inner)
         matches = self._with_the_handlers(matches, place, routes, paths)
         if not place.is_plain():
             # An odd path gets no relief from `exempt` or `optional`.
