@@ -356,8 +356,7 @@ class KeyManager:
             scheme = schemes.get(name)
             if scheme is None or scheme.key_id_from or wire_format(scheme).has_key_id:
                 continue
-            query = KeyQuery(f"scheme:{name}", "", MAX_ENDPOINT_KEYS + 1)
-            before = len(await self._backend.store.find_keys(query))
+            before = await self._backend.count_keys(name)
             if name in schemes.configured and before + count > MAX_ENDPOINT_KEYS:
                 raise KeyConflictError(
                     f"nothing was stored, since then {too_many_keys(name)}. If the app's code "

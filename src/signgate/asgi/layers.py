@@ -31,6 +31,11 @@ def is_below(path: str, root: str) -> bool:
     return path.startswith(root) and path[len(root) : len(root) + 1] in ("", "/")
 
 
+def path_below(path: str, root: str) -> str:
+    """As Starlette's router computes it."""
+    return path[len(root) :] if is_below(path, root) else path
+
+
 def is_django_handler(layer: object) -> bool:
     return isinstance(
         layer, getattr(sys.modules.get("django.core.handlers.asgi"), "ASGIHandler", ())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from starlette.routing import Host
 
 from signgate.asgi.app_routes import AppRoute
-from signgate.asgi.layers import django_script_name, is_below, is_django_handler, wrapped_layers
+from signgate.asgi.layers import django_script_name, is_django_handler, path_below, wrapped_layers
 from signgate.asgi.routers import Routers
 
 _is_odd = re.compile(r"//|/\.\.?(?:[/;]|\Z)|[\\\x00-\x1f\x7f]").search
@@ -63,8 +63,7 @@ class Place(NamedTuple):
 
     @property
     def route(self) -> str:
-        """The path below the root, as Starlette's router computes it."""
-        return self.path[len(self.root) :] if is_below(self.path, self.root) else self.path
+        return path_below(self.path, self.root)
 
     def names_of(self, route: str) -> tuple[str, ...]:
         return (route, self.root.rstrip("/") + route) if self.routing.own_root else (route,)

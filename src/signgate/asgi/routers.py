@@ -15,7 +15,13 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
 from signgate.asgi.app_routes import AppRoute
-from signgate.asgi.layers import django_script_name, is_below, is_django_handler, wrapped_layers
+from signgate.asgi.layers import (
+    django_script_name,
+    is_below,
+    is_django_handler,
+    path_below,
+    wrapped_layers,
+)
 
 _DJANGO_PARAMETER = re.compile(r"<(?:(path):)?[^>]+>")
 _Table = list[tuple[Callable[[str], object] | None, Any]]
@@ -140,8 +146,7 @@ def _is_inherited(value: object, method: str) -> bool:
 
 
 def _route_path(scope: Scope | None) -> str:
-    path, root = (scope["path"], scope.get("root_path", "")) if scope else ("", "")
-    return path[len(root) :] if is_below(path, root) else path
+    return path_below(scope["path"], scope.get("root_path", "")) if scope else ""
 
 
 def _mounted(app: object, above: AppRoute, scope: Scope | None) -> AppRoute:
@@ -199,10 +204,8 @@ def _django(above: AppRoute, scope: Scope | None) -> Iterator[AppRoute]:
         templates = [f"{one}/" for one in above.templates]
         for link in chain:
             templates = [one + part for one in templates for part in _django_parts(link.pattern)]
-        view, is_regex = (
-            chain[-1].callback,
-            any(_kind(one.pattern) == "RegexPattern" for one in chain),
-        )
+        view = chain[-1].callback
+        is_regex = any(_kind(one.pattern) == "RegexPattern" for one in chain)
         route = above._replace(templates=tuple(templates), handler=view, rest=rest, params=params)
         yield (route if templates else _hidden(view, above, scope))._replace(is_regex=is_regex)
 

@@ -9,22 +9,15 @@ from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.candidates import Candidate
 from signgate.helpers.deadlines import within
 from signgate.keys.key import Key
-from signgate.logs.audit import Audit
 from signgate.settings import AccountResolver, Settings
 
 _ACCOUNT_NAME = re.compile(r"[A-Za-z0-9_-]+")
 
 
 class Callers:
-    def __init__(
-        self,
-        settings: Settings,
-        resolve_account: AccountResolver | None = None,
-        audit: Audit | None = None,
-    ) -> None:
+    def __init__(self, settings: Settings, resolve_account: AccountResolver | None = None) -> None:
         self._settings = settings
         self._resolve_account = resolve_account
-        self._audit = audit
 
     async def identify(
         self, scheme: ActiveScheme, signer: Candidate, fields: dict[str, bytes], request_id: str
@@ -43,10 +36,6 @@ class Callers:
                     values.update(account_id=merchant, on_behalf_of=requested)
             except Refusal as forbidden:
                 return forbidden
-            except StoreUnavailableError as error:
-                if self._audit is None:
-                    raise
-                return self._audit.outage(error)
         if values["account_id"] is None and scheme.definition.require_account:
             return Refusal("no_account", "This API key has no account, and acts for none.")
         return context_from(values)

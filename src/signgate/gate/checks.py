@@ -1,6 +1,7 @@
 """The order of checks."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from time import monotonic
 from typing import Any
 
@@ -60,7 +61,7 @@ class Gate:
         self._keys = CandidateFinder(self.lookup, None if needs_binding else self.schemes.sole_name)
         self._prover = Prover(self._keys, settings.explain_test_keys)
         self._restrictions = Restrictions(settings)
-        self._callers = Callers(settings, self.resolve_account, self.audit)
+        self._callers = Callers(settings, self.resolve_account)
         self._admissions = Admissions(backend, self.claims)
         self.reporter = Reporter(self.audit, self._restrictions, self.clock, settings.enforce)
 
@@ -99,7 +100,10 @@ class Gate:
 
             # Only a proven caller learns why its key is refused.
             self._restrictions.check(request, signer, fields, now)
-            caller = await self._callers.identify(scheme, signer, fields, found.request_id)
+            try:
+                caller = await self._callers.identify(scheme, signer, fields, found.request_id)
+            except StoreUnavailableError as error:
+                caller = self.audit.outage(error)  # The request must still be spent.
             found.caller = caller
 
             # Again, so that a slow request cannot outwait its own replay record.
@@ -122,17 +126,17 @@ class Gate:
 
     async def check_stored_keys(self) -> list[str]:
         """The schemes that have none. Raises if one has more than could be tried."""
-        if not isinstance(self.lookup, StoredKeys):
-            return []
-        # The middleware's API keys need not be bound, so they cannot be counted.
-        schemes = [
-            s for s in self.schemes.by_name.values() if not (self.routing and s.names_its_key)
-        ]
-        counts = {one: await self.lookup.count(one.name) for one in schemes}
-        for scheme, count in counts.items():
-            if count and count > MAX_ENDPOINT_KEYS and not scheme.names_its_key:
-                raise ConfigurationError(f"keys: in the store, {too_many_keys(scheme.name)}")
-        return [scheme.name for scheme, count in counts.items() if count == 0]
+        without_keys = []
+        with suppress(StoreUnavailableError):  # A store that is down must not stop a start-up.
+            for scheme in self.schemes.by_name.values() if self.uses_stored_keys else ():
+                if self.routing and scheme.names_its_key:
+                    continue  # The middleware's API keys need not be bound, so cannot be counted.
+                count = await self.backend.count_keys(scheme.name)
+                if count > MAX_ENDPOINT_KEYS and not scheme.names_its_key:
+                    raise ConfigurationError(f"keys: in the store, {too_many_keys(scheme.name)}")
+                if not count:
+                    without_keys.append(scheme.name)
+        return without_keys
 
     async def aclose(self) -> None:
         self.audit.warn_of_let_through()

@@ -56,14 +56,6 @@ class StoredKeys(KeyLookup):
         cache.put(label, keys, 0)
         return keys
 
-    async def count(self, scheme: str) -> int | None:
-        """Up to one too many. None if the store is down, which must not stop a start-up."""
-        query, store = KeyQuery(f"scheme:{scheme}", "", MAX_ENDPOINT_KEYS + 1), self._backend.store
-        try:
-            return len(await store.find_keys(query)) if store.exists() else 0
-        except StoreUnavailableError:
-            return None
-
     async def _read(self, query: KeyQuery) -> Keys:
         backend, memory = self._backend, self._memory
         if memory is None:

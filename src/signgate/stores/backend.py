@@ -10,9 +10,10 @@ from weakref import WeakValueDictionary
 
 from signgate.errors import ConfigurationError, unknown_choice
 from signgate.helpers.concealing import concealing
+from signgate.keys.labels import MAX_ENDPOINT_KEYS
 from signgate.keys.sealing import Sealer, generate_master_key
 from signgate.settings import DEFAULT_STORE_URL, Settings, clock_from
-from signgate.stores.interface import Store
+from signgate.stores.interface import KeyQuery, Store
 from signgate.stores.sqlite.master_key_file import load_sealer
 from signgate.stores.sqlite.store import SqliteStore
 
@@ -104,6 +105,11 @@ class Backend:
             for variable, platform in _PLATFORMS.items()
             if os.environ.get(variable)
         ][:1]
+
+    async def count_keys(self, scheme: str) -> int:
+        """Those bound to a scheme, up to one more than could be tried."""
+        query = KeyQuery(f"scheme:{scheme}", "", MAX_ENDPOINT_KEYS + 1)
+        return len(await self.store.find_keys(query)) if self.exists() else 0
 
     def require_master_key(self) -> None:
         if self._sealer is None and self.database is None:

@@ -50,7 +50,6 @@ class Signers:
         if name not in self._schemes:
             raise unknown_choice("scheme", name, self._schemes)
         self._first, self._is_the_only_one = self._schemes[name], bool(chosen)
-        self._throw_away = make_key()
         self._keys: dict[str, tuple[Key, PrivateKey | None]] = {}
         self._stored: dict[tuple[Gate, str], Key] = {}
         self._signers: dict[tuple[ActiveScheme, Key], Signer] = {}
@@ -109,7 +108,7 @@ class Signers:
     def _key_for(self, scheme: ActiveScheme) -> tuple[Key, PrivateKey | None]:
         if scheme.name not in self._keys:
             private, environment = None, self._gates[0].settings.environment
-            key = self._given or make_key(secret=self._throw_away.secret, environment=environment)
+            key = self._given or make_key(environment=environment)
             if not scheme.wire.takes_secrets and not (self._given and scheme is self._first):
                 private = generate_private_key(scheme.wire.algorithm)
                 key = make_key(secret="", public_key=private.public.pem, environment=environment)
