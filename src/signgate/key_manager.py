@@ -351,8 +351,13 @@ class KeyManager:
             if label.startswith("scheme:") and label not in write.old_labels
         )
         settings = self._backend.settings
-        schemes = SchemeCatalog(named_schemes(settings) if added else ())
-        for name, count in () if settings.key_id_from else added.items():
+        if not added or settings.key_id_from:
+            return
+        try:
+            schemes = SchemeCatalog(named_schemes(settings))
+        except ConfigurationError:  # A scheme's file may lie where only the app can read it.
+            schemes = SchemeCatalog(())
+        for name, count in added.items():
             scheme = schemes.get(name)
             if scheme is None or scheme.key_id_from or wire_format(scheme).has_key_id:
                 continue

@@ -318,3 +318,10 @@ async def test_a_required_idempotency_key_holds_for_the_whole_route():
     assert (
         await send_to(app, signed("fluxa", "POST", "/f/a/b/x"))
     ).code == "idempotency_key_required"
+
+
+async def test_long_hosts_do_not_fill_the_cache_of_rules():
+    app = protected(Starlette(routes=[Host("a.test", api())]), "POST /pay")
+    for host in ("a.test", "a" * 5000):
+        assert (await send_to(app, Call("POST", "/pay", headers={"Host": host}))).status == 401
+    assert app._gate.rules._cached.cache_info().currsize == 1

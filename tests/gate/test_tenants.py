@@ -20,7 +20,7 @@ from signgate import (
 )
 from signgate.fastapi import SignedRouter
 from tests.schemes.senders import FORM, JSON
-from tests.support.calls import Call, Guarded, send_to, signed
+from tests.support.calls import KEY, Call, Guarded, send_to, signed
 from tests.support.frameworks import django_with
 
 TENANTS = {name: Key(name, f"secret of {name}", scheme="github") for name in ("a", "b")}
@@ -273,3 +273,14 @@ async def test_an_odd_path_names_no_tenant_where_the_router_cannot_be_seen():
         401,
         200,
     ]
+
+
+async def test_a_scheme_file_that_only_the_app_can_read_does_not_stop_a_new_key(monkeypatch):
+    monkeypatch.setenv("SIGNGATE_PROTECT", "/a=in-the-apps-folder.toml")
+    async with KeyManager(store_url="memory://") as manager:
+        assert (await manager.create(scheme="github")).key.scheme == "github"
+
+
+async def test_a_function_serves_a_scheme_with_a_key_id_of_its_own():
+    api = Guarded(keys={KEY.id: KEY}.get)
+    assert [(await api.call(key=key)).status for key in (KEY, A)] == [200, 401]

@@ -2,7 +2,7 @@
 
 import json
 from itertools import product
-from urllib.parse import unquote_to_bytes
+from urllib.parse import parse_qsl, unquote_to_bytes
 
 import pytest
 
@@ -31,3 +31,11 @@ def test_percent_signs_that_escape_nothing_are_bounded():
     assert decode_pairs(b"a=" + b"%" * 1000, "form") == [(b"a", b"%" * 1000)]
     with pytest.raises(Refusal, match="more than 1000 % signs"):
         decode_pairs(b"a=" + b"%" * 1001, "form")
+
+
+def test_decode_pairs():
+    pieces = [b"", b"a", b"&", b"=", b"+", b"%", b"%25", b"%2B", b"%26", b"%3d", b"%3D", b"26"]
+    for text in map(b"".join, product(pieces, repeat=4)):
+        pairs = parse_qsl(text.decode(), keep_blank_values=True, encoding="latin-1")
+        expected = [(name.encode("latin-1"), value.encode("latin-1")) for name, value in pairs]
+        assert decode_pairs(text, "form") == expected

@@ -90,8 +90,8 @@ class Rules:
         self._cached = lru_cache(_CACHED_PLACES)(self._work_out)
 
     def at(self, place: Place) -> Rule:
-        is_short = len(place.method) + len(place.path) + len(place.root) < _CACHED_LENGTH
-        return self._cached(place) if is_short else self._work_out(place)
+        length = len(place.method) + len(place.path) + len(place.root) + len(place.host)
+        return self._cached(place) if length < _CACHED_LENGTH else self._work_out(place)
 
     def of_route(self, route: AppRoute, method: str) -> Rule:
         """For a request with no particular value in any of the route's parameters."""
