@@ -18,7 +18,7 @@ from http_message_signatures import (
 
 from benchmarks.common import PATH, Result, interleaved, payment
 from signgate.keys.key import secrets_at
-from signgate.schemes.message import BytesBody, Request
+from signgate.schemes.common.message import BytesBody, Request
 from tests.schemes.senders import Sender
 from tests.support.calls import KEY, VENDORS
 

@@ -16,7 +16,7 @@ with atheris.instrument_imports(include=["signgate"]):
     from signgate.helpers.textfiles import decode_text
     from signgate.keys.key import secrets_at
     from signgate.keys.key_formats import read_private_key
-    from signgate.schemes.message import FIELD_LIMITS, BytesBody
+    from signgate.schemes.common.message import FIELD_LIMITS, BytesBody
     from signgate.schemes.presets import PRESET_NAMES
     from tests.schemes.senders import EXAMPLES, FORM, JSON, Sender, event, example, private_key
     from tests.schemes.structured_fields import assert_the_readers_agree

@@ -80,7 +80,7 @@ class Guard:
                     scope.setdefault("auth", visit.caller)
                     scope.setdefault("user", visit.caller)
                 if claim := ruling.claim:
-                    kind = DeliveryRecorder if claim.takes_over else Recorder
+                    kind = DeliveryRecorder if claim.is_delivery else Recorder
                     await kind(gate.claims, claim, scope, body, responder.send, visit).run(app)
                 else:
                     if in_a_crowd:

@@ -26,10 +26,10 @@ from signgate.keys.rotation import rotated
 from signgate.keys.sealing import Sealer
 from signgate.keys.secrets import SecretLike, pasted_secret
 from signgate.logs.audit import logger
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.catalog import SchemeCatalog
-from signgate.schemes.loading import SchemeLike, check_fit, resolve_scheme
-from signgate.schemes.minting import is_minted, mint_id, mint_secret
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.minting import is_minted, mint_id, mint_secret
+from signgate.schemes.presets.catalog import SchemeCatalog
+from signgate.schemes.presets.loading import SchemeLike, check_fit, resolve_scheme
 from signgate.settings import StoreOptions, named_schemes, settings_from
 from signgate.stores.backend import Backend
 from signgate.stores.export_file import read_export, write_export

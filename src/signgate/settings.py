@@ -16,10 +16,10 @@ from signgate.helpers.rates import parse_rate
 from signgate.helpers.routes import Pattern
 from signgate.keys.key import Key, KeySource
 from signgate.keys.sealing import decode_master_key
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.parts import KeyIdPlace
-from signgate.schemes.policy import Replay, Window
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.common.parts import KeyIdPlace
+from signgate.schemes.common.policy import Replay, Window
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 
 AccountResolver = Callable[[Key, str], Awaitable[str | None] | str | None]
 KeyFunction = Callable[[str], Awaitable[Key | None] | Key | None]

@@ -15,10 +15,10 @@ from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import check_key_id
 from signgate.keys.key_formats import read_private_key
 from signgate.keys.secrets import SecretLike, secret_text
-from signgate.schemes.base import wire_format
-from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.message import Request
-from signgate.schemes.wire import SigningKey
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.common.message import Request
+from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 
 __all__ = ["Signer"]
 

@@ -35,12 +35,12 @@ from signgate.helpers.moments import to_seconds
 from signgate.keys.key import Key, KeySource
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, labels_of, too_many_keys
 from signgate.keys.secrets import secret_bytes
-from signgate.schemes.authorities import with_authorities
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.message import BytesBody, UnverifiedCredentials
-from signgate.schemes.recipes.shortcut import shortcut_for
-from signgate.schemes.signatures import CACHED_SECRETS
+from signgate.schemes.common.authorities import with_authorities
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.common.message import BytesBody, UnverifiedCredentials
+from signgate.schemes.common.signatures import CACHED_SECRETS
+from signgate.schemes.definition.shortcut import shortcut_for
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.settings import KeyFunction, Settings
 
 _NO_SETTINGS = Settings.model_construct()
@@ -142,7 +142,7 @@ class _Verifier:
         except StoreUnavailableError as error:
             raise ConfigurationError(str(error)) from None  # With no store, a key is at fault.
         except Refusal as refusal:
-            status = scheme.wire.wording.status(refusal.reason)
+            status = scheme.wire.errors.status(refusal.reason)
             failure = VerificationError(refusal.reason, status, refusal.message)
             if refusal.cause:
                 failure.add_note(refusal.cause)

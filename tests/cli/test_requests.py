@@ -8,7 +8,7 @@ import pytest
 
 from signgate import Key
 from signgate.explain import explain
-from signgate.schemes.base import wire_format
+from signgate.schemes.common.format import wire_format
 from signgate.schemes.presets import PRESET_NAMES, preset
 from tests.support.calls import KEY, Call, Guarded, signed
 from tests.support.key_pairs import key_pair

@@ -3,8 +3,8 @@
 import runpy
 
 from signgate import Scheme, preset
-from signgate.schemes.loading import resolve_scheme
 from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.presets.loading import resolve_scheme
 from tests.support.servers import ROOT
 
 EXAMPLES = ROOT / "examples/schemes"

@@ -6,7 +6,7 @@ import pytest
 
 from signgate import Key
 from signgate.guide.examples import vectors
-from signgate.schemes.base import wire_format
+from signgate.schemes.common.format import wire_format
 from tests.guide.schemes import EVERY, KEY_PAIRS
 from tests.support.calls import Call, Guarded
 

@@ -13,7 +13,7 @@ from twilio.request_validator import RequestValidator
 from signgate import ConfigurationError, SignatureMiddleware, VerificationError, preset, verify
 from signgate.fastapi import SignedRouter
 from signgate.helpers.metrics import outcomes
-from signgate.schemes.base import wire_format
+from signgate.schemes.common.format import wire_format
 from signgate.schemes.presets import PRESET_NAMES
 from tests.fastapi.test_router import app_of, delivery, routed, statuses
 from tests.idempotency.test_redelivery import answering

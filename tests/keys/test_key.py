@@ -18,7 +18,7 @@ from signgate.explain import explain
 from signgate.keys.key import PUBLIC_KEY_FIELDS, describe, public_keys
 from signgate.keys.key_formats import read_private_key
 from signgate.keys.sealing import Sealer
-from signgate.schemes.loading import check_fit
+from signgate.schemes.presets.loading import check_fit
 from signgate.signer import Signer
 from tests.conftest import MASTER_KEY
 from tests.schemes.senders import private_key

@@ -14,8 +14,8 @@ from signgate import AuthContext, Key, Rfc9421, Scheme
 from signgate.errors import REASON_STATUS
 from signgate.logs.request_log import Entry
 from signgate.schemes.diagnosis import _MESSAGES
-from signgate.schemes.loading import resolve_scheme
 from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Options
 from tests.support.servers import ROOT, free_port, is_listening, wait_until
 

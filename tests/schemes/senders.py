@@ -8,10 +8,10 @@ from signgate import Key
 from signgate.errors import Refusal
 from signgate.keys.asymmetric import generate_private_key
 from signgate.keys.key import secrets_at
-from signgate.schemes.authorities import with_authorities
-from signgate.schemes.base import wire_format
-from signgate.schemes.loading import resolve_scheme
-from signgate.schemes.message import BytesBody, Request
+from signgate.schemes.common.authorities import with_authorities
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.common.message import BytesBody, Request
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.signer import Signer
 from tests.support.calls import NOW, Call, Guarded
 from tests.support.servers import ROOT

@@ -7,7 +7,7 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 import pytest
 
 from signgate.errors import Refusal
-from signgate.schemes.bodies import MAX_JSON_DEPTH, decode_pairs, read_json, unescape
+from signgate.schemes.common.bodies import MAX_JSON_DEPTH, decode_pairs, read_json, unescape
 
 PIECES = [b"%", b"%5c", b"%25", b"4", b"f", b"E", b"x", b"\\", b"u", b"N", b"\n", b"\xff", b"\0"]
 

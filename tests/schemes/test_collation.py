@@ -7,8 +7,8 @@ from urllib.parse import urlencode
 
 import pytest
 
-from signgate.schemes.recipes.collation import MAX_MOVES, collate, likely_orders
-from signgate.schemes.recipes.queries import QUERY_RULES
+from signgate.schemes.definition.collation import MAX_MOVES, collate, likely_orders
+from signgate.schemes.definition.queries import QUERY_RULES
 
 ALPHABETS = {
     "ASCII": (0x20, 0x7E),

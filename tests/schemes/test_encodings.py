@@ -6,7 +6,7 @@ import string
 import pytest
 
 from signgate import VerificationError, verify
-from signgate.schemes.base import wire_format
+from signgate.schemes.common.format import wire_format
 from signgate.schemes.presets import PRESET_NAMES, preset
 from tests.schemes.senders import JSON, SECRET, Sender, event
 

@@ -10,8 +10,8 @@ import pytest
 
 from signgate import Key
 from signgate.explain import explain
-from signgate.schemes.authorities import with_authorities
-from signgate.schemes.base import wire_format
+from signgate.schemes.common.authorities import with_authorities
+from signgate.schemes.common.format import wire_format
 from signgate.schemes.presets import PRESET_NAMES, preset
 from tests.schemes.senders import example, private_key
 from tests.support.calls import Call, Guarded

@@ -11,10 +11,10 @@ import pytest
 import requests
 
 from signgate import ConfigurationError, Key, preset
-from signgate.schemes.base import wire_format
-from signgate.schemes.loading import check_fit, resolve_scheme
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
 from signgate.schemes.presets import PRESET_NAMES
-from signgate.schemes.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.presets.loading import check_fit, resolve_scheme
 from tests.schemes.senders import EXAMPLES, FORM, HOST, JSON, Sender, event, example, private_key
 from tests.support.calls import NOW, Call
 from tests.support.servers import ROOT

@@ -17,7 +17,7 @@ from http_message_signatures import (
 
 from signgate import ConfigurationError, Key, KeyManager, Rfc9421, preset
 from signgate.explain import explain
-from signgate.schemes.loading import check_fit
+from signgate.schemes.presets.loading import check_fit
 from signgate.signer import Signer
 from tests.schemes.senders import HOST, Sender, private_key
 from tests.support.calls import NOW, Call

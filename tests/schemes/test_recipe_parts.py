@@ -12,7 +12,7 @@ import pytest
 
 from signgate import ConfigurationError, Scheme, preset
 from signgate.errors import Refusal
-from signgate.schemes.loading import resolve_scheme
+from signgate.schemes.presets.loading import resolve_scheme
 from tests.schemes.senders import FORM, HOST, JSON, SECRET, Sender, adyen_item, example
 from tests.support.calls import NOW, Call
 

@@ -9,7 +9,7 @@ import pytest
 from pyuca import Collator
 
 from signgate import Key, preset
-from signgate.schemes.recipes.collation import collate
+from signgate.schemes.definition.collation import collate
 from tests.support.calls import KEY, NOW, VENDORS, Call, Guarded
 
 each_scheme = pytest.mark.parametrize("scheme", VENDORS)

@@ -102,7 +102,7 @@ async def test_the_life_of_an_idempotency_record(backend):
 
 
 async def test_a_claim_may_take_over_only_a_lapsed_lease(backend):
-    taker = RETRY._replace(takes_over=True)
+    taker = RETRY._replace(is_delivery=True)
     await outcome(backend, claim=CLAIM)
     assert await outcome(backend, T0 + 29_999, claim=taker) is Outcome.RUNNING
     assert await outcome(backend, T0 + 30_000, claim=taker) is Outcome.ADMITTED

@@ -12,7 +12,7 @@ from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.key_manager import KeyManager
 from signgate.keys.key import Key
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.common.format import BaseScheme
 
 # What a new key takes from its maker, unless the request narrows it.
 _INHERITED = (

@@ -31,7 +31,7 @@ from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
 from signgate.helpers.concealing import stripped
 from signgate.keys.key import Key
 from signgate.logs.request_log import read_requests
-from signgate.schemes.loading import check_fit
+from signgate.schemes.presets.loading import check_fit
 
 
 class _Route(APIRoute):

@@ -12,7 +12,7 @@ from signgate.asgi.reading import Arrival
 from signgate.asgi.spill import PIECE_BYTES, Spill
 from signgate.errors import Refusal, StoreUnavailableError
 from signgate.helpers.eager import Waiting, begin
-from signgate.schemes.message import HASHES
+from signgate.schemes.common.message import HASHES
 
 SPILL_BYTES = 2**20
 STALL_SECONDS = 10

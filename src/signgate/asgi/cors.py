@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from signgate.asgi.app_routes import AppRoute
 from signgate.asgi.layers import is_django_handler, wrapped_layers
 from signgate.asgi.responses import Response
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
 
 _UNSIGNED_PREFLIGHT = "signgate.preflight"
 

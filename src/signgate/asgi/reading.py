@@ -10,7 +10,7 @@ from starlette.types import Scope
 from signgate.asgi.layers import declared_root, is_below, runs_on_daphne
 from signgate.asgi.place import Place, Routing
 from signgate.helpers.frozen import EMPTY
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
 
 _URL_SCHEMES = {"ws": "http", "wss": "https"}
 # What stays unescaped in a segment: by RFC 3986, Python's quote, encodeURIComponent and browsers.

@@ -10,7 +10,7 @@ from signgate.asgi.body import Limits, ReceivedBody
 from signgate.asgi.draining import drain_http1, drain_http2
 from signgate.asgi.reading import Arrival
 from signgate.errors import Refusal
-from signgate.schemes.wire import WireFormat
+from signgate.schemes.common.format import WireFormat
 
 Headers = Sequence[tuple[bytes, bytes]]
 
@@ -40,7 +40,7 @@ class AppNotes:
 
 
 def refusal_response(wire: WireFormat, refusal: Refusal, request_id: str, now: float) -> Response:
-    status, body = wire.wording.status(refusal.reason), wire.wording.body(refusal, request_id, now)
+    status, body = wire.errors.status(refusal.reason), wire.errors.body(refusal, request_id, now)
     headers = [(b"content-type", b"application/json")] if body else []
     headers += (b"content-length", b"%d" % len(body)), (b"cache-control", b"no-store")
     if status == 401:

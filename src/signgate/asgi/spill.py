@@ -6,7 +6,7 @@ import threading
 from contextlib import suppress
 from typing import IO
 
-from signgate.schemes.message import HASHES
+from signgate.schemes.common.message import HASHES
 
 PIECE_BYTES = 2**19
 

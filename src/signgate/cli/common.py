@@ -17,9 +17,9 @@ from signgate.errors import ConfigurationError, SigngateError
 from signgate.helpers.moments import to_seconds
 from signgate.helpers.textfiles import decode_text
 from signgate.key_manager import KeyManager, system_actor
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.catalog import SchemeCatalog
-from signgate.schemes.loading import resolve_scheme
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.presets.catalog import SchemeCatalog
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Settings, named_schemes
 from signgate.stores.backend import Backend
 

@@ -13,7 +13,7 @@ from signgate.guide.examples import vectors
 from signgate.guide.javascript import signer_module
 from signgate.guide.page import page
 from signgate.guide.served import as_served
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.common.format import BaseScheme
 from signgate.settings import Settings
 
 _OBJECT = re.compile(r"\w+(?:\.\w+)*:\w+")

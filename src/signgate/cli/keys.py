@@ -27,10 +27,10 @@ from signgate.errors import ConfigurationError
 from signgate.helpers.moments import to_iso
 from signgate.key_manager import IssuedKey, KeyManager
 from signgate.keys.key import Key, describe, public_keys, state_at
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.loading import check_fit, resolve_scheme
-from signgate.schemes.minting import is_minted
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.minting import is_minted
 from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.presets.loading import check_fit, resolve_scheme
 
 _COLUMNS = (
     "id",

@@ -29,8 +29,8 @@ from signgate.explain.answers import claimed_key_id, explain_capture, explain_st
 from signgate.explain.captures import Capture, read_capture
 from signgate.keys.asymmetric import RsaPadding
 from signgate.keys.key import Key
-from signgate.schemes.base import wire_format
-from signgate.schemes.loading import check_fit
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.presets.loading import check_fit
 from signgate.settings import Settings, variable
 from signgate.signer import Signer
 

@@ -21,9 +21,9 @@ from signgate.explain.answers import explain_stored
 from signgate.explain.captures import read_capture
 from signgate.key_manager import IssuedKey, KeyManager, system_actor
 from signgate.logs.request_log import Page, read_requests
-from signgate.schemes.base import wire_format
-from signgate.schemes.catalog import SchemeCatalog
-from signgate.schemes.loading import resolve_scheme
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.presets.catalog import SchemeCatalog
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import named_schemes
 from signgate.stores.backend import Backend
 

@@ -10,11 +10,11 @@ from signgate.helpers.concealing import concealing
 from signgate.key_manager import KeyManager
 from signgate.keys.asymmetric import generate_private_key
 from signgate.keys.key import Key, secrets_at
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import UnverifiedCredentials
 from signgate.schemes.diagnosis import Explanation, diagnose
-from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.message import UnverifiedCredentials
 from signgate.schemes.presets import PRESET_NAMES, preset
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.settings import named_schemes
 from signgate.stores.backend import Backend
 from signgate.stores.interface import KeyQuery

@@ -9,7 +9,7 @@ from urllib.parse import quote, urlsplit
 from signgate.errors import ConfigurationError
 from signgate.explain.quoting import LOST_CHARACTER, has_caret_quoting, split_words
 from signgate.helpers.textfiles import decode_text, detect_encoding
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
 
 _REQUEST_LINE = re.compile(rb"([A-Za-z]+) +(\S+)(?: +HTTP/[\d.]+)?\s*")
 _DATA = (

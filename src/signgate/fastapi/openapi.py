@@ -24,7 +24,7 @@ from signgate.guide.refusals import OF_WRITES, reasons
 from signgate.guide.traits import SET_BY_HTTP_CLIENTS, callers_headers, digest_header
 from signgate.logs.audit import logger
 from signgate.middleware import SignatureMiddleware
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.settings import Options, Settings, settings_from
 
 
@@ -179,7 +179,7 @@ def _add_refusals(
 ) -> None:
     examples: defaultdict[int, dict[str, Any]] = defaultdict(dict)
     for scheme in schemes:
-        wording = wire_format(scheme).wording
+        wording = wire_format(scheme).errors
         for reason in reasons(scheme, settings):
             if applies.get(reason, True):
                 body = wording.body(Refusal(reason, "..."), "req_...", 0)

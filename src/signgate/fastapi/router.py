@@ -16,8 +16,8 @@ from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, check_a
 from signgate.gate.checks import Gate
 from signgate.guard import router_guards
 from signgate.helpers.concealing import concealing
-from signgate.schemes.base import wire_format
-from signgate.schemes.loading import SchemeLike, resolve_scheme
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.settings import ROUTE_OPTIONS, Options, Settings, settings_from
 
 _OUR_OPTIONS = Options.__annotations__.keys() - {*ROUTE_OPTIONS, "scheme"}

@@ -8,7 +8,7 @@ from signgate.guide.javascript import signer_definition, why_no_signer
 from signgate.guide.markdown import code, paragraphs
 from signgate.guide.page import recipe
 from signgate.guide.traits import digest_header
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme, wire_format
 
 _BEARER = "A bearer key, which is sent as it is. Never put a signing secret here."
 

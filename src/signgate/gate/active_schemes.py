@@ -5,13 +5,13 @@ from typing import Any
 
 from signgate.asgi.reading import Arrival
 from signgate.errors import ConfigurationError
-from signgate.schemes.authorities import with_authorities
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.message import UnverifiedCredentials
-from signgate.schemes.parts import KeyIdPlace, delivery_part
-from signgate.schemes.policy import expected_names
+from signgate.schemes.common.authorities import with_authorities
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import UnverifiedCredentials
+from signgate.schemes.common.parts import KeyIdPlace, delivery_part
+from signgate.schemes.common.policy import expected_names
 from signgate.schemes.presets import preset_choices
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.settings import Settings
 
 

@@ -15,7 +15,7 @@ from signgate.gate.rulings import UNCOUNTED, Admitted, Ruling, altered_copy, exa
 from signgate.helpers.rates import UNLIMITED
 from signgate.idempotency import sameness
 from signgate.idempotency.claims import Claims, record_id
-from signgate.schemes.message import UnverifiedCredentials
+from signgate.schemes.common.message import UnverifiedCredentials
 from signgate.stores.backend import Backend
 from signgate.stores.interface import Admission, Claim, Outcome
 

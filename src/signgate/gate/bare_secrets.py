@@ -10,9 +10,9 @@ from signgate.keys.key import Key
 from signgate.keys.keywords import PublicKeyLike
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.keys.secrets import SecretLike, pasted_secret
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.loading import check_fit
+from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.presets import PRESET_NAMES
+from signgate.schemes.presets.loading import check_fit
 
 Secrets = SecretLike | Sequence[SecretLike] | Callable[[], Any]
 PublicKeys = PublicKeyLike | Sequence[PublicKeyLike] | Callable[[], Any]

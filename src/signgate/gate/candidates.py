@@ -13,7 +13,7 @@ from signgate.idempotency.sameness import scope_marks
 from signgate.keys.key import Key, hash_secret, public_keys
 from signgate.keys.labels import MAX_ENDPOINT_KEYS
 from signgate.keys.secrets import secret_bytes
-from signgate.schemes.message import UnverifiedCredentials
+from signgate.schemes.common.message import UnverifiedCredentials
 
 
 class Candidate:

@@ -29,8 +29,8 @@ from signgate.idempotency.claims import Claims
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.logs.audit import Audit
 from signgate.logs.writer import LogWriter
-from signgate.schemes.message import UnverifiedCredentials
-from signgate.schemes.policy import check_expected
+from signgate.schemes.common.message import UnverifiedCredentials
+from signgate.schemes.common.policy import check_expected
 from signgate.settings import AccountResolver, Settings
 from signgate.stores.backend import Backend
 

@@ -10,7 +10,7 @@ from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.candidates import Candidates
 from signgate.gate.proof import Proof
 from signgate.gate.rulings import Ruling
-from signgate.schemes.message import UnverifiedCredentials
+from signgate.schemes.common.message import UnverifiedCredentials
 
 # Refusals that say nothing against who is calling.
 _OF_A_KNOWN_CALLER = ("rate_limited", "idempotency_key_required", "store_unavailable")

@@ -19,7 +19,7 @@ from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.proof import Proof
 from signgate.idempotency.claims import Claims, record_id
 from signgate.idempotency.sameness import fingerprint
-from signgate.schemes.bodies import unescape
+from signgate.schemes.common.bodies import unescape
 from signgate.stores.interface import Claim
 
 
@@ -66,7 +66,7 @@ class Delivery:
             caller.request_id,
             claims.lease_ms,
             max(claims.ttl_ms, life_ms) if has_a_life else claims.ttl_ms,
-            takes_over=True,
+            is_delivery=True,
         )
 
     def holds(self, life_ms: int) -> Iterator[Claim]:

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 from signgate.errors import Refusal
 from signgate.helpers.moments import to_iso
-from signgate.schemes.message import UnverifiedCredentials
+from signgate.schemes.common.message import UnverifiedCredentials
 
 
 def check_clock(

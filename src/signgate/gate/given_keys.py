@@ -18,8 +18,8 @@ from signgate.keys.key import Key, secret_hashes
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.keys.secrets import HAS_QUOTES, is_binary, is_quoted
 from signgate.logs.audit import logger
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.loading import check_fit
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.presets.loading import check_fit
 from signgate.stores.backend import Backend
 from signgate.stores.batching import MAX_WAITING
 

@@ -11,8 +11,8 @@ from signgate.gate.active_schemes import ActiveScheme, Schemes
 from signgate.gate.proof import Proof
 from signgate.keys.key import secrets_at
 from signgate.keys.secrets import secret_bytes
-from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.handshakes import Handshake, Values
+from signgate.schemes.common.encodings import ENCODINGS
+from signgate.schemes.common.handshakes import Handshake, Values
 
 MAX_HANDSHAKE_BYTES = 16384
 

@@ -7,8 +7,8 @@ from signgate.errors import Refusal
 from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.candidates import Candidates
 from signgate.keys.key import secrets_at
+from signgate.schemes.common.message import Request
 from signgate.schemes.diagnosis import diagnose
-from signgate.schemes.message import Request
 
 _INTERVAL_SECONDS = 0.2
 _BURST = 10

@@ -14,9 +14,9 @@ from signgate.gate.rules import Rule
 from signgate.keys.key import hash_secret, secrets_at, state_at
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.keys.secrets import HAS_QUOTES, is_quoted
-from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import Body, BytesBody, Request, UnverifiedCredentials
-from signgate.schemes.wire import WireFormat
+from signgate.schemes.common.encodings import ENCODINGS
+from signgate.schemes.common.format import WireFormat
+from signgate.schemes.common.message import Body, BytesBody, Request, UnverifiedCredentials
 
 
 @dataclass(slots=True, repr=False)

@@ -80,7 +80,7 @@ class Reporter:
             request.method[:32],
             _path(request),
             status,
-            decision.scheme.wire.wording.code(refusal.reason) if refusal else None,
+            decision.scheme.wire.errors.code(refusal.reason) if refusal else None,
             round((monotonic() - decision.started) * 1000, 2),
             str(address) if address else None,
             self._enforces,

@@ -7,7 +7,7 @@ from signgate.asgi.responses import Headers
 from signgate.errors import Refusal
 from signgate.helpers.rates import Rate
 from signgate.idempotency.sameness import objection
-from signgate.stores.interface import Admission, Claim, Outcome, Verdict
+from signgate.stores.interface import Admission, AdmissionResult, Claim, Outcome
 
 Admitted = tuple[tuple[str, Admission], ...]
 """What has been written for a request that is still under way, each with its store's location."""
@@ -48,7 +48,9 @@ class Ruling:
     admitted: Admitted = ()
 
 
-def ruling_on(admission: Admission, verdict: Verdict, refusal: Refusal | None = None) -> Ruling:
+def ruling_on(
+    admission: Admission, verdict: AdmissionResult, refusal: Refusal | None = None
+) -> Ruling:
     """`refusal` is one that was put off until the request had been spent."""
     outcome, rate, claim = verdict.outcome, admission.rate, admission.claim
     headers: Headers = ()
@@ -60,7 +62,7 @@ def ruling_on(admission: Admission, verdict: Verdict, refusal: Refusal | None = 
     if outcome is _ADMITTED:
         return Ruling(headers, refusal, claim)
     if claim and verdict.owner:
-        if not claim.takes_over:
+        if not claim.is_delivery:
             refusal = objection(claim, verdict)
         elif verdict.fingerprint != claim.fingerprint:
             return Ruling(headers, altered_copy(), is_replay=True)
@@ -87,7 +89,7 @@ def exact_copy() -> Refusal:
     return Refusal(*_FAILURES[Outcome.REPLAYED])
 
 
-def _refusal(verdict: Verdict, rate: Rate) -> Refusal:
+def _refusal(verdict: AdmissionResult, rate: Rate) -> Refusal:
     wait = max(math.ceil(verdict.retry_after_ms / 1000), 1)
     if verdict.outcome is Outcome.RATE_LIMITED:
         allowed = f"{rate.limit} requests in {rate.period_ms // 1000} s"

@@ -8,7 +8,7 @@ from signgate.asgi.reading import Arrival
 from signgate.errors import Refusal, SigngateError
 from signgate.gate.active_schemes import ActiveScheme, Schemes
 from signgate.gate.candidates import CandidateFinder, Candidates
-from signgate.schemes.message import UnverifiedCredentials
+from signgate.schemes.common.message import UnverifiedCredentials
 
 
 class Failure(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from signgate.asgi.app_routes import AppRoute
 from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.rules import Demand, Rules
-from signgate.schemes.loading import resolve_scheme
-from signgate.schemes.policy import expected_names
+from signgate.schemes.common.policy import expected_names
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Settings, stray_variables
 
 

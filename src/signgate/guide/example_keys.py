@@ -9,9 +9,9 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
 from signgate.keys.asymmetric import PrivateKey, curve_named
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.message import HASHES
-from signgate.schemes.wire import SigningKey
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import HASHES
+from signgate.schemes.common.signatures import SigningKey
 
 _SEED = hashlib.sha256(b"An example. Anyone can compute it.").digest()
 _RSA_PRIMES = (7 << 1021) + 309, (3 << 1022) + 1037

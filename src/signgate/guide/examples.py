@@ -11,11 +11,11 @@ from typing import Any
 from signgate.errors import ConfigurationError, Refusal
 from signgate.guide.example_keys import ExampleKey, example_keys
 from signgate.guide.samples import Sample, samples
-from signgate.schemes.authorities import Authorities, with_authorities
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.bodies import FORM, MULTIPART, decode_pairs, media_type
-from signgate.schemes.message import BytesBody, Request, UnverifiedCredentials
-from signgate.schemes.wire import BODY_MARK, WireFormat
+from signgate.schemes.common.authorities import Authorities, with_authorities
+from signgate.schemes.common.bodies import FORM, MULTIPART, decode_pairs, media_type
+from signgate.schemes.common.format import BaseScheme, WireFormat, wire_format
+from signgate.schemes.common.message import BytesBody, Request, UnverifiedCredentials
+from signgate.schemes.common.signatures import BODY_MARK
 
 _HOST = "api.example.com"
 _NOW = 1_769_860_800

@@ -8,9 +8,9 @@ from typing import Any
 from signgate.errors import ConfigurationError
 from signgate.guide.steps.recipe import body_hash_form
 from signgate.guide.traits import is_required, is_webhook, layout_of
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.message import HASHES
-from signgate.schemes.recipes.layout import Layout
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import HASHES
+from signgate.schemes.definition.layout import Layout
 from signgate.schemes.rfc9421 import Rfc9421
 
 _USAGE = """\

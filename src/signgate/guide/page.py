@@ -10,8 +10,8 @@ from signgate.guide.steps import steps
 from signgate.guide.traits import is_webhook
 from signgate.guide.worked import worked
 from signgate.helpers.rates import parse_rate
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.message import MAX_TARGET_BYTES
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import MAX_TARGET_BYTES
 from signgate.settings import Settings
 
 
@@ -106,7 +106,7 @@ def _requirements(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
 
 
 def _errors(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
-    wording = wire_format(scheme).wording
+    wording = wire_format(scheme).errors
     refusal = Refusal("bad_signature", "The signature does not match the request.")
     if body := wording.body(refusal, "req_example", 1_769_860_800):
         yield (
@@ -138,7 +138,7 @@ def _retries(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
         yield "Deliver a message again until you get a 2xx. After any other answer, it runs again."
         yield (
             "A copy that arrives while the first is still running gets "
-            f"{wire.wording.status('idempotency_in_progress')}, with `Retry-After`."
+            f"{wire.errors.status('idempotency_in_progress')}, with `Retry-After`."
         )
         yield (
             f"For {kept} after a delivery has succeeded, a copy gets the same 2xx with the header "

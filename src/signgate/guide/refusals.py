@@ -1,7 +1,7 @@
 """The refusals that a signer can meet under a scheme, and what to do about each."""
 
 from signgate.guide.traits import digest_header, layout_of
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.sigv4 import AwsSigV4
 from signgate.settings import Settings
 

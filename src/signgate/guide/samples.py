@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from signgate.guide.traits import callers_headers, is_required, is_webhook, layout_of
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.bodies import FORM, escape
-from signgate.schemes.recipes.layout import Layout
+from signgate.schemes.common.bodies import FORM, escape
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.definition.layout import Layout
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.rfc9421.components import QUERY_PARAMETER
 

@@ -1,8 +1,8 @@
 """A scheme as a server with these settings would run it."""
 
 from signgate.gate.active_schemes import SchemeSet
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.loading import resolve_scheme
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Settings
 
 

@@ -1,12 +1,12 @@
 """What a signer has to know of a scheme, read from its public fields and its compiled format."""
 
-from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.cavage import Cavage
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.templates import Template
+from signgate.schemes.definition.layout import REQUIRED, Layout
+from signgate.schemes.definition.recipe import Recipe
 from signgate.schemes.presets import PRESET_NAMES
-from signgate.schemes.recipes.layout import REQUIRED, Layout
-from signgate.schemes.recipes.recipe import Recipe
 from signgate.schemes.rfc9421 import Rfc9421
-from signgate.schemes.templates import Template
 
 SET_BY_HTTP_CLIENTS = ("host", "content-type", "content-length")
 

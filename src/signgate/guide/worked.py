@@ -9,7 +9,7 @@ from signgate.guide.markdown import block, bullets, code, paragraphs
 from signgate.guide.steps.sigv4 import sigv4_values
 from signgate.guide.traits import digest_header, layout_of
 from signgate.helpers.moments import to_iso
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.custom import CustomScheme
 from signgate.schemes.sigv4 import AwsSigV4
 

@@ -14,9 +14,9 @@ from collections.abc import Iterable
 
 from signgate.asgi.body import ReceivedBody
 from signgate.errors import Refusal
-from signgate.schemes.message import Request, UnverifiedCredentials
-from signgate.schemes.wire import WireFormat
-from signgate.stores.interface import Claim, Verdict
+from signgate.schemes.common.format import WireFormat
+from signgate.schemes.common.message import Request, UnverifiedCredentials
+from signgate.stores.interface import AdmissionResult, Claim
 
 _find_boundary = re.compile(rb'(?i:multipart/[^;]+;.*\bboundary=)"?([^";]{1,200})', re.S).match
 
@@ -50,7 +50,7 @@ def scope_marks(scopes: Iterable[str]) -> str:
     return ",".join(_short_hash(scope.encode(), 6) for scope in scopes)
 
 
-def objection(retry: Claim, found: Verdict) -> Refusal | None:
+def objection(retry: Claim, found: AdmissionResult) -> Refusal | None:
     """Why this retry may not have the record that it found, if it may not."""
     _, ours, our_scopes = retry.owner.split(" ")
     _, theirs, their_scopes, *_ = *found.owner.split(" "), "", ""

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from signgate.errors import REASON_STATUS, ConfigurationError
 from signgate.helpers.moments import to_iso, to_seconds
 from signgate.helpers.progress import Progress
-from signgate.schemes.base import wire_format
-from signgate.schemes.catalog import SchemeCatalog
+from signgate.schemes.common.format import wire_format
+from signgate.schemes.presets.catalog import SchemeCatalog
 from signgate.settings import named_schemes
 from signgate.stores.backend import Backend
 
@@ -143,7 +143,7 @@ def _reasons_by_code(backend: Backend) -> Callable[[str, str], Sequence[str]]:
     @cache
     def reasons_for(scheme_name: str, code: str) -> Sequence[str]:
         scheme = SchemeCatalog(named_schemes(backend.settings)).get(scheme_name)
-        code_of = wire_format(scheme).wording.code if scheme else str
+        code_of = wire_format(scheme).errors.code if scheme else str
         return [reason for reason in REASON_STATUS if code_of(reason).lower() == code.lower()]
 
     return reasons_for

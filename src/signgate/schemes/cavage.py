@@ -10,11 +10,11 @@ from typing import Literal, NamedTuple
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.keys.asymmetric import PublicAlgorithm
-from signgate.schemes.authorities import Authorities
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.bodies import unreadable
-from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import (
+from signgate.schemes.common.authorities import Authorities
+from signgate.schemes.common.bodies import unreadable
+from signgate.schemes.common.encodings import ENCODINGS
+from signgate.schemes.common.format import BaseScheme, WireFormat
+from signgate.schemes.common.message import (
     BLANK_FIELDS,
     FIELD_LIMITS,
     HEADER_NAME,
@@ -27,10 +27,10 @@ from signgate.schemes.message import (
     header_value,
     wrong_hash,
 )
-from signgate.schemes.parameters import read_parameters
-from signgate.schemes.templates import IDEMPOTENCY_KEY, read_optional
-from signgate.schemes.timestamps import TIMESTAMP_FORMATS, parse_date_header
-from signgate.schemes.wire import SigningKey, WireFormat
+from signgate.schemes.common.parameters import read_parameters
+from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.common.templates import IDEMPOTENCY_KEY, read_optional
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS, parse_date_header
 
 _Algorithm = Literal["hmac-sha256", "hmac-sha384", "hmac-sha512", "hmac-sha1", PublicAlgorithm]
 

@@ -8,11 +8,11 @@ from signgate.helpers.loops import PerLoop
 from signgate.stores.batching import Batcher
 from signgate.stores.interface import (
     Admission,
+    AdmissionResult,
     KeyQuery,
     Settlement,
     Store,
     StoredKey,
-    Verdict,
     response_size,
 )
 
@@ -26,7 +26,7 @@ def log_position(before: str) -> int:
 
 
 class _Batchers(NamedTuple):
-    admit: Batcher[Admission, Verdict]
+    admit: Batcher[Admission, AdmissionResult]
     settle: Batcher[Settlement, bool]
     find: Batcher[KeyQuery, list[StoredKey]]
     version: Batcher[None, bytes]
@@ -45,7 +45,7 @@ class BatchedStore(Store):
             )
         )
 
-    def admit(self, admission: Admission) -> Awaitable[Verdict]:
+    def admit(self, admission: Admission) -> Awaitable[AdmissionResult]:
         return self._batchers.get().admit.submit(admission)
 
     def settle(self, settlement: Settlement) -> Awaitable[bool]:
@@ -66,7 +66,7 @@ class BatchedStore(Store):
         return most
 
     @abstractmethod
-    async def _admit_all(self, admissions: list[Admission]) -> list[Verdict]: ...
+    async def _admit_all(self, admissions: list[Admission]) -> list[AdmissionResult]: ...
 
     @abstractmethod
     async def _settle_all(self, settlements: list[Settlement]) -> list[bool]: ...

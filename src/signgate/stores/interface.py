@@ -23,7 +23,7 @@ class Claim(NamedTuple):
     """Unique to one attempt. The store only compares it, and gives it back."""
     lease_ms: int
     ttl_ms: int
-    takes_over: bool = False
+    is_delivery: bool = False
     """A record whose lease has lapsed is replaced, instead of having an unknown outcome."""
 
 
@@ -54,7 +54,7 @@ class Outcome(IntEnum):
     UNKNOWN = 6
 
 
-class Verdict(NamedTuple):
+class AdmissionResult(NamedTuple):
     outcome: Outcome
     remaining: int = 0
     retry_after_ms: int = 0
@@ -135,7 +135,7 @@ class Store(ABC):
         """What can be seen to be wrong without the network, and without creating anything."""
 
     @abstractmethod
-    def admit(self, admission: Admission) -> Awaitable[Verdict]: ...
+    def admit(self, admission: Admission) -> Awaitable[AdmissionResult]: ...
 
     @abstractmethod
     def settle(self, settlement: Settlement) -> Awaitable[bool]:

@@ -13,7 +13,7 @@ from signgate.errors import Refusal
 from signgate.gate.checks import Gate
 from signgate.gate.decision import Decision
 from signgate.gate.rules import Demand, Rule
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
 from signgate.testing.gates import gates_in_memory
 from signgate.testing.samples import make_context
 

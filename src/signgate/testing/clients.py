@@ -13,8 +13,8 @@ from starlette.types import ASGIApp
 
 from signgate.asgi.lifespan import started
 from signgate.keys.key import Key
-from signgate.schemes.loading import SchemeLike
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
+from signgate.schemes.presets.loading import SchemeLike
 from signgate.signer import MAX_REDIRECTS, Signer, redirected, sign_httpx
 from signgate.testing.gates import gates_in_memory
 from signgate.testing.samples import Clock

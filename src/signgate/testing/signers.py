@@ -18,8 +18,8 @@ from signgate.key_manager import KeyManager
 from signgate.keys.asymmetric import PrivateKey, generate_private_key
 from signgate.keys.key import Key
 from signgate.middleware import SignatureMiddleware
-from signgate.schemes.loading import SchemeLike, resolve_scheme
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
+from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.signer import SignedRequest, Signer
 from signgate.stores.sqlite.store import SqliteStore
 from signgate.testing.samples import make_key

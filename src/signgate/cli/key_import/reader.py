@@ -10,8 +10,8 @@ from signgate.cli.key_import.values import field_value
 from signgate.errors import ConfigurationError
 from signgate.helpers.progress import Progress
 from signgate.keys.key import Key
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.loading import check_fit
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.presets.loading import check_fit
 
 _MAX_ERRORS = 20
 

@@ -6,8 +6,8 @@ from signgate.guide.steps.recipe import recipe_steps
 from signgate.guide.steps.rfc9421 import rfc9421_steps
 from signgate.guide.steps.sigv4 import sigv4_steps
 from signgate.guide.traits import layout_of
-from signgate.schemes.base import BaseScheme, wire_format
 from signgate.schemes.cavage import Cavage
+from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.sigv4 import AwsSigV4
 

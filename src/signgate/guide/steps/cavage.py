@@ -2,8 +2,8 @@
 
 from signgate.guide.markdown import block, code, numbered, paragraphs
 from signgate.guide.steps import phrases
-from signgate.schemes.base import wire_format
 from signgate.schemes.cavage import Cavage
+from signgate.schemes.common.format import wire_format
 
 _TARGETS = {
     "draft-cavage": ("(request-target)", "`(request-target): `, the method in lower case"),

@@ -1,8 +1,8 @@
 """What the steps of several formats have in common."""
 
 from signgate.guide.markdown import bullets, code, codes, paragraphs
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.message import FIELD_LIMITS, HASHES
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import FIELD_LIMITS, HASHES
 
 ENCODINGS = {
     "hex": "lower-case hex",

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from signgate.guide.markdown import block, bullets, code, codes, exact, numbered, paragraphs
 from signgate.guide.steps import phrases
 from signgate.guide.traits import is_required
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import HASHES, BytesBody
-from signgate.schemes.recipes.description import Description
-from signgate.schemes.recipes.layout import QUERY_PARTS, Layout
-from signgate.schemes.recipes.pairs import Pairs
-from signgate.schemes.recipes.queries import QUERY_RULES
-from signgate.schemes.templates import Template
-from signgate.schemes.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.common.encodings import ENCODINGS
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.common.message import HASHES, BytesBody
+from signgate.schemes.common.templates import Template
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.definition.description import Description
+from signgate.schemes.definition.layout import QUERY_PARTS, Layout
+from signgate.schemes.definition.pairs import Pairs
+from signgate.schemes.definition.queries import QUERY_RULES
 
 _SOME_TIME = 1_769_860_800
 _SOME_QUERY = b"b=x%20y&a-b=~*&a=2&a=10&B&c=%c3%a9"

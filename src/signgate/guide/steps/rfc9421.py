@@ -4,7 +4,7 @@ import http_sf
 
 from signgate.guide.markdown import block, bullets, code, numbered, paragraphs
 from signgate.guide.steps import phrases
-from signgate.schemes.base import wire_format
+from signgate.schemes.common.format import wire_format
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.rfc9421.components import as_item
 

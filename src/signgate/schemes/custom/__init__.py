@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from signgate.errors import Refusal
-from signgate.schemes.authorities import Authorities, host_of
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.bodies import unreadable, without_pairs
-from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
-from signgate.schemes.custom.survey import SAMPLE_SECRET, survey
-from signgate.schemes.message import (
+from signgate.schemes.common.authorities import Authorities, host_of
+from signgate.schemes.common.bodies import unreadable, without_pairs
+from signgate.schemes.common.format import BaseScheme, WireFormat
+from signgate.schemes.common.message import (
     BLANK_FIELDS,
     FIELD_LIMITS,
     MAX_SIGNATURES,
@@ -23,8 +21,10 @@ from signgate.schemes.message import (
     check_value,
     too_many_signatures,
 )
-from signgate.schemes.templates import IDEMPOTENCY_KEY, read_optional
-from signgate.schemes.wire import SigningKey, WireFormat
+from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.common.templates import IDEMPOTENCY_KEY, read_optional
+from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
+from signgate.schemes.custom.survey import SAMPLE_SECRET, survey
 
 __all__ = ["Credentials", "CustomScheme", "Message"]
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from signgate.keys.asymmetric import EcdsaFormat, PublicAlgorithm
-from signgate.schemes import bodies
-from signgate.schemes.message import HashName, Request, header_value
-from signgate.schemes.parameters import read_parameters
-from signgate.schemes.policy import Policy
+from signgate.schemes.common import bodies
+from signgate.schemes.common.message import HashName, Request, header_value
+from signgate.schemes.common.parameters import read_parameters
+from signgate.schemes.common.policy import Policy
 
 
 class Message:

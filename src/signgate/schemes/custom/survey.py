@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from signgate.errors import ConfigurationError
-from signgate.schemes.bodies import FORM, decode_pairs
+from signgate.schemes.common.bodies import FORM, decode_pairs
+from signgate.schemes.common.message import HASHES, Request
 from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
-from signgate.schemes.message import HASHES, Request
 
 SAMPLE_SECRET = b"sample secret of thirty-two byte"
 

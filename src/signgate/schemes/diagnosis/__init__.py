@@ -12,12 +12,12 @@ from itertools import chain, product
 from signgate.errors import Refusal
 from signgate.helpers.concealing import concealing
 from signgate.keys.key import Credential
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.encodings import ENCODINGS
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import HASHES, BytesBody, Request, UnverifiedCredentials
+from signgate.schemes.common.signatures import BODY_MARK
 from signgate.schemes.definition import Scheme
 from signgate.schemes.diagnosis.guesses import Guess, Guesses, decoded, visible
-from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import HASHES, BytesBody, Request, UnverifiedCredentials
-from signgate.schemes.signatures import BODY_MARK
 
 _MESSAGES = {
     "query_not_signed": "The query was left out of the signature, but this scheme signs it.",

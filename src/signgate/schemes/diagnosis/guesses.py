@@ -12,13 +12,13 @@ from urllib.parse import parse_qsl, quote, unquote_to_bytes, urlencode
 from signgate.errors import ConfigurationError, Refusal
 from signgate.keys.key import Credential
 from signgate.keys.secrets import secret_bytes
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.encodings import SECRET_DECODERS
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import BytesBody, Request, UnverifiedCredentials
+from signgate.schemes.common.signatures import BODY_MARK
 from signgate.schemes.definition import Scheme
-from signgate.schemes.encodings import SECRET_DECODERS
-from signgate.schemes.message import BytesBody, Request, UnverifiedCredentials
+from signgate.schemes.definition.queries import QUERY_RULES
 from signgate.schemes.presets import preset
-from signgate.schemes.recipes.queries import QUERY_RULES
-from signgate.schemes.signatures import BODY_MARK
 
 _COMMON_PREFIXES = ("/api", "/v1", "/v2", "/api/v1", "/api/v2")
 _RECIPES = ("fulkruma", "ripllo", "vaults", "fluxa", "stripe")

@@ -7,12 +7,12 @@ from importlib.resources import files
 from typing import Any, Literal, get_args, overload
 
 from signgate.errors import ConfigurationError, unknown_choice
-from signgate.schemes.base import BaseScheme
 from signgate.schemes.cavage import Cavage
+from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.definition import Scheme
+from signgate.schemes.presets.tables import from_table
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.sigv4 import AwsSigV4
-from signgate.schemes.tables import from_table
 
 _VendorName = Literal["fulkruma", "ripllo", "plugipay", "fwallet", "vaults", "fluxa"]
 _WebhookName = Literal[

@@ -11,9 +11,9 @@ from typing import Any, Literal, get_args
 import http_sf
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
-from signgate.schemes.authorities import Authorities, host_of
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.message import (
+from signgate.schemes.common.authorities import Authorities, host_of
+from signgate.schemes.common.format import BaseScheme, WireFormat
+from signgate.schemes.common.message import (
     BLANK_FIELDS,
     Body,
     BytesBody,
@@ -23,6 +23,8 @@ from signgate.schemes.message import (
     header_value,
     wrong_hash,
 )
+from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.common.templates import IDEMPOTENCY_KEY, Template, read_optional
 from signgate.schemes.rfc9421.components import (
     DERIVED,
     FIELD_NAME,
@@ -40,8 +42,6 @@ from signgate.schemes.rfc9421.fields import (
     read_signature_input,
     serialize,
 )
-from signgate.schemes.templates import IDEMPOTENCY_KEY, Template, read_optional
-from signgate.schemes.wire import SigningKey, WireFormat
 
 _Algorithm = Literal[
     "hmac-sha256",

@@ -7,8 +7,8 @@ from typing import Any
 from urllib.parse import quote
 
 from signgate.errors import Refusal
-from signgate.schemes.bodies import decode_pairs
-from signgate.schemes.message import Request
+from signgate.schemes.common.bodies import decode_pairs
+from signgate.schemes.common.message import Request
 from signgate.schemes.rfc9421.fields import malformed_input, read_items
 
 # Each derived component, with the others whose content it includes.

@@ -12,7 +12,7 @@ from typing import Any
 import http_sf
 
 from signgate.errors import Refusal
-from signgate.schemes.message import FIELD_LIMITS, MAX_HEADER_BYTES, header_value
+from signgate.schemes.common.message import FIELD_LIMITS, MAX_HEADER_BYTES, header_value
 
 Headers = Mapping[bytes, bytes]
 SignatureInput = tuple[Any, ...]

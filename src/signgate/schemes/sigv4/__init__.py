@@ -13,10 +13,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.schemes.authorities import Authorities, host_of
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.bodies import with_pair, without_pairs
-from signgate.schemes.message import (
+from signgate.schemes.common.authorities import Authorities, host_of
+from signgate.schemes.common.bodies import with_pair, without_pairs
+from signgate.schemes.common.format import BaseScheme, WireFormat
+from signgate.schemes.common.message import (
     BLANK_FIELDS,
     Body,
     BytesBody,
@@ -25,12 +25,11 @@ from signgate.schemes.message import (
     UnverifiedCredentials,
     wrong_hash,
 )
-from signgate.schemes.signatures import CACHED_SECRETS, SigningKey
+from signgate.schemes.common.signatures import CACHED_SECRETS, SigningKey
+from signgate.schemes.common.templates import IDEMPOTENCY_KEY, read_optional
 from signgate.schemes.sigv4 import canonical, reading
 from signgate.schemes.sigv4.canonical import Details
 from signgate.schemes.sigv4.reading import ALGORITHM, COMPACT, PRESIGNING, SIGNATURE
-from signgate.schemes.templates import IDEMPOTENCY_KEY, read_optional
-from signgate.schemes.wire import WireFormat
 
 _WEEK = 604_800
 _UNSIGNED = b"UNSIGNED-PAYLOAD"

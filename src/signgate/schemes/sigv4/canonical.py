@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from urllib.parse import quote
 
-from signgate.schemes.bodies import decode_pairs, escape, unescape, without_pairs
+from signgate.schemes.common.bodies import decode_pairs, escape, unescape, without_pairs
 from signgate.schemes.sigv4.reading import SIGNATURE, TOKEN
 
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from signgate.errors import Refusal
-from signgate.schemes.bodies import decode_pairs, only_value, unreadable, without_pairs
-from signgate.schemes.message import FIELD_LIMITS, Request, check_value, header_value
-from signgate.schemes.parameters import read_parameters
-from signgate.schemes.timestamps import TIMESTAMP_FORMATS, parse_date_header
+from signgate.schemes.common.bodies import decode_pairs, only_value, unreadable, without_pairs
+from signgate.schemes.common.message import FIELD_LIMITS, Request, check_value, header_value
+from signgate.schemes.common.parameters import read_parameters
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS, parse_date_header
 
 ALGORITHM = b"AWS4-HMAC-SHA256"
 COMPACT = TIMESTAMP_FORMATS["compact"]

@@ -66,7 +66,7 @@ DECLARE
 BEGIN
     FOR one IN SELECT * FROM json_to_recordset(admissions) AS given_as (
         replay text, life bigint, name text, most bigint, period bigint, record text,
-        fingerprint text, owner text, lease bigint, ttl bigint, takes_over boolean, may_read boolean
+        fingerprint text, owner text, lease bigint, ttl bigint, is_delivery boolean, may_read boolean
     ) LOOP
         IF one.name IS DISTINCT FROM open_name THEN
             IF added > 0 THEN
@@ -115,7 +115,7 @@ BEGIN
         IF one.record IS NOT NULL AND (outcome = 0 OR is_repeat AND one.may_read) THEN
             SELECT * INTO known FROM signgate_records
             WHERE id = decode(one.record, 'hex') AND expires > now_ms;
-            IF FOUND AND (is_repeat OR NOT one.takes_over OR known.response IS NOT NULL
+            IF FOUND AND (is_repeat OR NOT one.is_delivery OR known.response IS NOT NULL
                           OR known.lease > now_ms) THEN
                 outcome := CASE WHEN known.response IS NOT NULL THEN 3
                                 WHEN known.lease > now_ms THEN 5 ELSE 6 END;

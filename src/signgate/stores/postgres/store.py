@@ -13,6 +13,7 @@ from signgate.stores.batching import Batcher
 from signgate.stores.clocks import review_clock
 from signgate.stores.interface import (
     Admission,
+    AdmissionResult,
     Finding,
     KeyQuery,
     KeyWrite,
@@ -20,7 +21,6 @@ from signgate.stores.interface import (
     Outcome,
     Settlement,
     StoredKey,
-    Verdict,
 )
 from signgate.stores.postgres.connections import Connections, Rows
 from signgate.stores.postgres.url import parse_url
@@ -42,7 +42,7 @@ class PostgresStore(BatchedStore):
     def start_up_problems(self) -> list[str]:
         return []
 
-    async def _admit_all(self, admissions: list[Admission]) -> list[Verdict]:
+    async def _admit_all(self, admissions: list[Admission]) -> list[AdmissionResult]:
         now = max(admission.now for admission in admissions)
         given = now if self._clock_is_injected else None
         entries = [_admission_entry(one) for one in admissions]
@@ -56,7 +56,7 @@ class PostgresStore(BatchedStore):
             self._rows_to_sweep(len(admissions), now),
         )
         rows = dict(zip(order, found, strict=True))
-        return [_verdict(*rows[number]) for number in range(len(entries))]
+        return [_result(*rows[number]) for number in range(len(entries))]
 
     async def _settle_all(self, settlements: list[Settlement]) -> list[bool]:
         entries = [
@@ -166,21 +166,21 @@ def _admission_entry(admission: Admission) -> dict[str, Any]:
             owner=claim.owner,
             lease=claim.lease_ms,
             ttl=claim.ttl_ms,
-            takes_over=claim.takes_over,
+            is_delivery=claim.is_delivery,
             may_read=admission.repeat_may_read_record,
         )
     return entry
 
 
-def _verdict(
+def _result(
     outcome: int,
     remaining: int,
     wait: int,
     response: bytes | None,
     fingerprint: str | None,
     owner: str | None,
-) -> Verdict:
-    return Verdict(
+) -> AdmissionResult:
+    return AdmissionResult(
         Outcome(outcome), remaining, wait, response or b"", fingerprint or "", owner or ""
     )
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from signgate.errors import StoreUnavailableError
 from signgate.helpers.rates import Rate
-from signgate.stores.interface import Admission, Outcome, Verdict
+from signgate.stores.interface import Admission, AdmissionResult, Outcome
 from signgate.stores.redis.fence import Shard
 from signgate.stores.redis.scripts import to_json
 
 _OUTCOMES = tuple(Outcome)
 _FOUND = frozenset({Outcome.RECORDED, Outcome.RUNNING, Outcome.UNKNOWN})
-_VERDICT = struct.Struct("<3q")
+_RESULT = struct.Struct("<3q")
 _new_tuple = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 
 
@@ -71,7 +71,7 @@ class AdmissionCall:
     def to_undo(self, reply: list[Any]) -> str:
         """What undo.lua takes, for the requests that this reply admitted."""
         admitted = []
-        for position, (outcome, _, _) in enumerate(_VERDICT.iter_unpack(reply[1])):
+        for position, (outcome, _, _) in enumerate(_RESULT.iter_unpack(reply[1])):
             if outcome == Outcome.ADMITTED:
                 kind, first_key, _, owner = self._entries[position * 4 : position * 4 + 4]
                 window, _, _, life, _, *terms = self._kinds[kind - 1]
@@ -80,24 +80,26 @@ class AdmissionCall:
         return to_json(admitted)
 
 
-def read_verdicts(reply: list[Any]) -> list[Verdict | StoreUnavailableError]:
+def read_results(reply: list[Any]) -> list[AdmissionResult | StoreUnavailableError]:
     records = iter(reply[3:])
-    verdicts: list[Verdict | StoreUnavailableError] = []
-    for code, remaining, retry_ms in _VERDICT.iter_unpack(reply[1]):
+    results: list[AdmissionResult | StoreUnavailableError] = []
+    for code, remaining, retry_ms in _RESULT.iter_unpack(reply[1]):
         if code < 0:
-            verdicts.append(entry_failed())
+            results.append(entry_failed())
         elif code in _FOUND:
             fingerprint, owner, response = next(records)
             found = response, fingerprint.decode(), owner.decode()
             is_gone = not (response if code == Outcome.RECORDED else owner)
-            verdicts.append(
-                entry_failed() if is_gone else Verdict(_OUTCOMES[code], remaining, 0, *found)
+            results.append(
+                entry_failed()
+                if is_gone
+                else AdmissionResult(_OUTCOMES[code], remaining, 0, *found)
             )
         else:
-            verdicts.append(
-                _new_tuple(Verdict, (_OUTCOMES[code], remaining, retry_ms, b"", "", ""))
+            results.append(
+                _new_tuple(AdmissionResult, (_OUTCOMES[code], remaining, retry_ms, b"", "", ""))
             )
-    return verdicts
+    return results
 
 
 def entry_failed() -> StoreUnavailableError:

@@ -21,6 +21,7 @@ from signgate.settings import Settings
 from signgate.stores.batching import Batcher
 from signgate.stores.interface import (
     Admission,
+    AdmissionResult,
     Finding,
     KeyQuery,
     KeyWrite,
@@ -28,10 +29,9 @@ from signgate.stores.interface import (
     Settlement,
     Store,
     StoredKey,
-    Verdict,
     response_size,
 )
-from signgate.stores.redis.admission import AdmissionCall, entry_failed, read_verdicts
+from signgate.stores.redis.admission import AdmissionCall, entry_failed, read_results
 from signgate.stores.redis.advice import parse_info, review_fence, review_server
 from signgate.stores.redis.endpoints import Endpoint
 from signgate.stores.redis.fence import Fence, Shard, Shards
@@ -55,7 +55,7 @@ class _Link:
         own = os.urandom(12)
         self.memos = (b"m%b%x" % (own, number) for number in count())
         """Names under which Redis notes each call, so that one sent twice is done once."""
-        self.admit: Callable[[int], Batcher[Admission, Verdict]] = cache(
+        self.admit: Callable[[int], Batcher[Admission, AdmissionResult]] = cache(
             lambda lane: Batcher("admit", partial(store._admit_all, self, lane), timeout)
         )
         self.settle: Callable[[int], Batcher[Settlement, bool]] = cache(
@@ -102,7 +102,7 @@ class RedisStore(Store):
     def start_up_problems(self) -> list[str]:
         return self._endpoint.start_up_problems()
 
-    def admit(self, admission: Admission) -> Awaitable[Verdict]:
+    def admit(self, admission: Admission) -> Awaitable[AdmissionResult]:
         link = self._links.get()
         lane = _tag_number(admission.key_id) if self._shards.are_apart else _ALL_TAGS
         return link.admit(lane).submit(admission)
@@ -120,7 +120,7 @@ class RedisStore(Store):
 
     async def _admit_all(
         self, link: _Link, lane: int, batch: list[Admission]
-    ) -> Sequence[Verdict | StoreUnavailableError]:
+    ) -> Sequence[AdmissionResult | StoreUnavailableError]:
         if self._is_fenced:
             await link.fence.greet()
         if lane != _ALL_TAGS or not self._shards.are_apart:
@@ -132,7 +132,7 @@ class RedisStore(Store):
 
     async def _admit_to(
         self, link: _Link, shard: Shard, batch: list[Admission]
-    ) -> list[Verdict | StoreUnavailableError]:
+    ) -> list[AdmissionResult | StoreUnavailableError]:
         call = AdmissionCall(batch, shard, next(link.memos), self._tag)
         header = self._memo_ttl_ms, call.now, int(self._clock_is_injected), call.encoded
         if self._is_fenced and not shard.epoch:
@@ -149,7 +149,7 @@ class RedisStore(Store):
             await link.fence.reconcile(shard)
         # Even if another task has learned of a later epoch: its fence must cover this batch too.
         shard.epoch, shard.heard_at, shard.turn = known[0], reply[0], reply[2]
-        return read_verdicts(reply)
+        return read_results(reply)
 
     async def _settle_all(
         self, link: _Link, lane: int, batch: list[Settlement]

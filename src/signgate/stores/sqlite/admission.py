@@ -3,7 +3,7 @@
 from sqlite3 import Connection
 
 from signgate.helpers.rates import Rate
-from signgate.stores.interface import Admission, Claim, Outcome, Settlement, Verdict
+from signgate.stores.interface import Admission, AdmissionResult, Claim, Outcome, Settlement
 
 _SPEND = """
 INSERT INTO replays VALUES (?, ?)
@@ -69,7 +69,7 @@ class _Batch:
         self._now = now
         self.windows: dict[str, _Window] = {}
 
-    def admit(self, admission: Admission) -> Verdict:
+    def admit(self, admission: Admission) -> AdmissionResult:
         key_id, _, replay_id, replay_ttl_ms, rate, claim, repeat_may_read_record, _ = admission
         now = self._now
         if (
@@ -78,19 +78,19 @@ class _Batch:
         ):
             found = self._consult(claim) if claim and repeat_may_read_record else None
             if found is None:
-                return Verdict(Outcome.REPLAYED)
+                return AdmissionResult(Outcome.REPLAYED)
             used = self._window(key_id, rate).count if rate.limit else 0
             return found._replace(remaining=max(rate.limit - used, 0))
         remaining = 0
         if rate.limit:
             window = self._window(key_id, rate)
             if window.count >= rate.limit:
-                return Verdict(Outcome.RATE_LIMITED, 0, window.wait_ms(rate.limit))
+                return AdmissionResult(Outcome.RATE_LIMITED, 0, window.wait_ms(rate.limit))
             window.add()
             remaining = rate.limit - window.count
         if claim:
             found = self._consult(claim)
-            if found and not (claim.takes_over and found.outcome is Outcome.UNKNOWN):
+            if found and not (claim.is_delivery and found.outcome is Outcome.UNKNOWN):
                 return found._replace(remaining=remaining)
             self._db.execute(
                 "INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?, NULL)",
@@ -102,7 +102,7 @@ class _Batch:
                     now + max(claim.ttl_ms, claim.lease_ms),
                 ),
             )
-        return Verdict(Outcome.ADMITTED, remaining)
+        return AdmissionResult(Outcome.ADMITTED, remaining)
 
     def _window(self, key_id: str, rate: Rate) -> _Window:
         name = f"{rate.period_ms} {key_id}"
@@ -110,7 +110,7 @@ class _Batch:
             self.windows[name] = _Window(self._db, name, rate.period_ms, self._now)
         return self.windows[name]
 
-    def _consult(self, claim: Claim) -> Verdict | None:
+    def _consult(self, claim: Claim) -> AdmissionResult | None:
         row = self._db.execute(
             "SELECT fingerprint, owner, lease, response FROM records WHERE id = ? AND expires > ?",
             (claim.record_id, self._now),
@@ -120,15 +120,15 @@ class _Batch:
         fingerprint, owner, lease, response = row
         unfinished = Outcome.RUNNING if lease > self._now else Outcome.UNKNOWN
         outcome = unfinished if response is None else Outcome.RECORDED
-        return Verdict(outcome, 0, 0, response or b"", fingerprint, owner)
+        return AdmissionResult(outcome, 0, 0, response or b"", fingerprint, owner)
 
 
-def admit_all(db: Connection, admissions: list[Admission], now: int) -> list[Verdict]:
+def admit_all(db: Connection, admissions: list[Admission], now: int) -> list[AdmissionResult]:
     batch = _Batch(db, now)
-    verdicts = [batch.admit(admission) for admission in admissions]
+    results = [batch.admit(admission) for admission in admissions]
     for window in batch.windows.values():
         window.save()
-    return verdicts
+    return results
 
 
 def sweep(db: Connection, now: int, most: int) -> None:

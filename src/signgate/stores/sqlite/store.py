@@ -10,13 +10,13 @@ from signgate.helpers.deadlines import within
 from signgate.stores.batched import BatchedStore, log_position
 from signgate.stores.interface import (
     Admission,
+    AdmissionResult,
     Finding,
     KeyQuery,
     KeyWrite,
     LogAppend,
     Settlement,
     StoredKey,
-    Verdict,
 )
 from signgate.stores.sqlite.admission import admit_all, settle, sweep
 from signgate.stores.sqlite.database import Database, Work, obstacle_to_writing
@@ -39,15 +39,15 @@ class SqliteStore(BatchedStore):
         advice = "Set SIGNGATE_STORE_URL to a file in a writable folder, or to Redis or Postgres"
         return [f"store_url: cannot use {self.location}: {obstacle}. {advice}"] if obstacle else []
 
-    async def _admit_all(self, admissions: list[Admission]) -> list[Verdict]:
+    async def _admit_all(self, admissions: list[Admission]) -> list[AdmissionResult]:
         now = max(admission.now for admission in admissions)
         most = self._rows_to_sweep(len(admissions), now)
 
-        def work(db: Connection) -> list[Verdict]:
-            verdicts = admit_all(db, admissions, now)
+        def work(db: Connection) -> list[AdmissionResult]:
+            results = admit_all(db, admissions, now)
             if most:
                 sweep(db, now, most)
-            return verdicts
+            return results
 
         return await self._db.run(work, write=True)
 

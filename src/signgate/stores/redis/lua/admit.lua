@@ -1,18 +1,18 @@
 -- Admits a batch of requests. The twin of stores/sqlite/admission.py.
 --
--- KEYS[1] is the marker of fence.lua. KEYS[2] keeps this call's verdicts for a few seconds. If the
--- reply is lost and the call is sent again, it gets the same verdicts, instead of finding its own
+-- KEYS[1] is the marker of fence.lua. KEYS[2] keeps this call's results for a few seconds. If the
+-- reply is lost and the call is sent again, it gets the same results, instead of finding its own
 -- claims and calling them replays.
--- ARGV: how long to keep the verdicts; the worker's time; 1 if that time overrules the store's;
+-- ARGV: how long to keep the results; the worker's time; 1 if that time overrules the store's;
 -- the kinds and entries as JSON; and the marker's epoch, turn and server as the worker knows them.
 -- With the fence off the epoch is '', and where INFO is denied so is the server.
 -- A kind is what many requests have in common:
 --   [window, limit, period, replay ttl, signed at], and with an idempotency claim also
---   [lease, ttl, takes over, repeat may read]
+--   [lease, ttl, is delivery, repeat may read]
 -- The entries are one flat list, with four values for each request: its kind, its first key, and
 -- its claim's fingerprint and owner. Its keys are its replay record and then its idempotency record,
 -- whichever it has. Keys are named by their index in KEYS, and what is lacking is false.
--- Returns 0, having changed nothing, if the marker needs a visit. Otherwise: the time; the verdicts,
+-- Returns 0, having changed nothing, if the marker needs a visit. Otherwise: the time; the results,
 -- three 64-bit integers each (outcome, remaining, retry after); the turn; and then the fingerprint,
 -- owner and response of each record that was found.
 
@@ -75,7 +75,7 @@ end
 
 local function admit(kind, first_key, fingerprint, owner)
   local window_index, limit, period, replay_ttl, signed_at,
-    lease, ttl, takes_over, repeat_may_read = unpack(kind)
+    lease, ttl, is_delivery, repeat_may_read = unpack(kind)
   local replay = replay_ttl and KEYS[first_key]
   local record = lease and KEYS[replay and first_key + 1 or first_key]
   if replay and signed_at and signed_at <= cutoff and call('EXISTS', replay) == 0 then
@@ -104,7 +104,7 @@ local function admit(kind, first_key, fingerprint, owner)
   if record and not repeated then
     local exists
     found, exists = consult(record)
-    if takes_over and found == UNKNOWN then found = nil end
+    if is_delivery and found == UNKNOWN then found = nil end
     if not found then
       local lifetime = math.max(ttl, lease)
       call('HSET', record, 'fingerprint', fingerprint, 'owner', owner,
@@ -118,21 +118,21 @@ end
 
 -- Packing costs a fraction of what JSON does.
 local layout = '<' .. string.rep('i8', count * 3)
-local verdicts, packed
+local results, packed
 -- Redis checks its memory and its role only at a script's first write, so write now.
 if not call('SET', KEYS[2], '', 'PX', ARGV[1], 'NX') then
   packed = call('GET', KEYS[2])
-  verdicts = {struct.unpack(layout, packed)}
+  results = {struct.unpack(layout, packed)}
 else
-  verdicts = {}
+  results = {}
   for position = 1, count do
     local last, base = position * 4, position * 3
     local ok, outcome, remaining, retry_after =
       pcall(admit, kinds[entries[last - 3]], entries[last - 2], entries[last - 1], entries[last])
     if not ok then outcome, remaining, retry_after = FAILED, 0, 0 end
-    verdicts[base - 2] = outcome
-    verdicts[base - 1] = remaining
-    verdicts[base] = retry_after
+    results[base - 2] = outcome
+    results[base - 1] = remaining
+    results[base] = retry_after
   end
   for index, window in pairs(windows) do
     if window.added > 0 then
@@ -142,14 +142,14 @@ else
       call('PEXPIRE', KEYS[index], int(window.at + window.period - now))
     end
   end
-  packed = struct.pack(layout, unpack(verdicts))
+  packed = struct.pack(layout, unpack(results))
 end
 -- A call that is sent again must write too, since WAIT covers only what its own connection wrote.
 call('SET', KEYS[2], packed, 'PX', ARGV[1])
 
 local reply = {now, packed, turn}
 for position = 1, count do
-  local outcome = verdicts[position * 3 - 2]
+  local outcome = results[position * 3 - 2]
   if outcome == RECORDED or outcome >= RUNNING then
     local has_replay, first_key = kinds[entries[position * 4 - 3]][4], entries[position * 4 - 2]
     local record = KEYS[has_replay and first_key + 1 or first_key]

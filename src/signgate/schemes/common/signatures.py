@@ -14,9 +14,9 @@ from signgate.keys.asymmetric import EcdsaFormat, PrivateKey, PublicKey
 from signgate.keys.key import Credential
 from signgate.keys.key_formats import is_marked_public
 from signgate.keys.secrets import HAS_QUOTES, is_quoted, secret_bytes
-from signgate.schemes.encodings import ENCODINGS, SECRET_DECODERS, EncodingName
-from signgate.schemes.message import Body, UnverifiedCredentials
-from signgate.schemes.policy import Policy
+from signgate.schemes.common.encodings import ENCODINGS, SECRET_DECODERS, EncodingName
+from signgate.schemes.common.message import Body, UnverifiedCredentials
+from signgate.schemes.common.policy import Policy
 
 # Stands for the raw body in a canonical string, so that a large body is never joined into one.
 # No validated header or target can hold this byte.

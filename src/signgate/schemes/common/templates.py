@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from typing import Literal
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
-from signgate.schemes.message import FIELD_LIMITS, HEADER_NAME, MAX_HEADER_BYTES, check_value
-from signgate.schemes.parameters import SEPARATORS, split_parameters
+from signgate.schemes.common.message import FIELD_LIMITS, HEADER_NAME, MAX_HEADER_BYTES, check_value
+from signgate.schemes.common.parameters import SEPARATORS, split_parameters
 
 Place = Literal["headers", "query_parameters", "form_fields", "json_fields"]
 

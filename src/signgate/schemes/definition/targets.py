@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 
 from signgate.errors import Refusal
-from signgate.schemes.bodies import unescape, without_pairs
-from signgate.schemes.message import Request
-from signgate.schemes.recipes.layout import HOST_PARTS, Layout
-from signgate.schemes.recipes.queries import QUERY_RULES
-from signgate.schemes.wire import BODY_MARK
+from signgate.schemes.common.bodies import unescape, without_pairs
+from signgate.schemes.common.message import Request
+from signgate.schemes.common.signatures import BODY_MARK
+from signgate.schemes.definition.layout import HOST_PARTS, Layout
+from signgate.schemes.definition.queries import QUERY_RULES
 
 
 class Target:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.schemes.message import BLANK_FIELDS, Request, check_value
-from signgate.schemes.recipes.layout import HOST_PARTS, REQUIRED, Layout
-from signgate.schemes.signatures import BODY_MARK
-from signgate.schemes.templates import Template, read_optional
+from signgate.schemes.common.message import BLANK_FIELDS, Request, check_value
+from signgate.schemes.common.signatures import BODY_MARK
+from signgate.schemes.common.templates import Template, read_optional
+from signgate.schemes.definition.layout import HOST_PARTS, REQUIRED, Layout
 
 # Any client may send these, so one of them alone is no attempt to sign.
 _is_common = re.compile(rb"(?:x-)?(?:date|request-id|correlation-id)|digest|content-.*").fullmatch

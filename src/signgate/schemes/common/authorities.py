@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.message import Request
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.message import Request
 
 _DEFAULT_PORT = re.compile(rb":(?:80|443)\Z")
 _MAX_LOGGED_BYTES = 256

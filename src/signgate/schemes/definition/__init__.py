@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from signgate.schemes.base import BaseScheme
-from signgate.schemes.recipes.description import Description
-from signgate.schemes.recipes.layout import Layout
-from signgate.schemes.recipes.parsing_recipe import ParsingRecipe
-from signgate.schemes.recipes.recipe import Recipe
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.definition.description import Description
+from signgate.schemes.definition.layout import Layout
+from signgate.schemes.definition.parsing_recipe import ParsingRecipe
+from signgate.schemes.definition.recipe import Recipe
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import ConfigDict, Field
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.schemes.bodies import FORM, media_type
-from signgate.schemes.message import Request
-from signgate.schemes.parts import Part
+from signgate.schemes.common.bodies import FORM, media_type
+from signgate.schemes.common.message import Request
+from signgate.schemes.common.parts import Part
 
 ANY_VALUE = "*"
 _PLACEHOLDER = re.compile(r"\{(mac:)?([^{}]*)\}")

@@ -6,10 +6,10 @@ from string import Template
 
 from signgate.errors import REASON_STATUS, ConfigurationError, Refusal
 from signgate.helpers.moments import to_iso
-from signgate.schemes.policy import Policy
+from signgate.schemes.common.policy import Policy
 
 
-class Wording:
+class ErrorFormat:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         try:

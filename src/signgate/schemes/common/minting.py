@@ -5,7 +5,7 @@ import re
 import secrets
 
 from signgate.keys.key import Key
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.common.format import BaseScheme
 
 _MINTED_SECRET = re.compile(r"[0-9a-f]{64}|[A-Za-z0-9+/]{43}=")
 

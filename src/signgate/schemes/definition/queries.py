@@ -7,8 +7,8 @@ from typing import Literal
 from urllib.parse import parse_qsl, urlencode
 
 from signgate.errors import Refusal
-from signgate.schemes.bodies import MAX_PAIRS
-from signgate.schemes.recipes.collation import likely_orders
+from signgate.schemes.common.bodies import MAX_PAIRS
+from signgate.schemes.definition.collation import likely_orders
 
 QueryRuleName = Literal[
     "as_sent", "as_sent_or_respelt", "sorted", "normalized", "normalized_or_javascript", "unsigned"

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from signgate.keys.asymmetric import EcdsaFormat, PublicAlgorithm
-from signgate.schemes.encodings import EncodingName
-from signgate.schemes.message import HashName
-from signgate.schemes.policy import Policy
-from signgate.schemes.recipes.pairs import Pairs
-from signgate.schemes.recipes.queries import QueryRuleName
-from signgate.schemes.timestamps import TimestampFormatName
+from signgate.schemes.common.encodings import EncodingName
+from signgate.schemes.common.message import HashName
+from signgate.schemes.common.policy import Policy
+from signgate.schemes.common.timestamps import TimestampFormatName
+from signgate.schemes.definition.pairs import Pairs
+from signgate.schemes.definition.queries import QueryRuleName
 
 Algorithm = Literal[HashName, PublicAlgorithm]
 

@@ -8,9 +8,9 @@ from signgate.errors import ConfigurationError
 from signgate.helpers.concealing import concealing
 from signgate.helpers.textfiles import decode_text
 from signgate.keys.key import Key, public_keys
-from signgate.schemes.base import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.presets import preset
-from signgate.schemes.tables import from_table
+from signgate.schemes.presets.tables import from_table
 
 SchemeLike = str | os.PathLike[str] | BaseScheme
 

@@ -8,9 +8,10 @@ from itertools import product
 from operator import itemgetter
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.schemes.authorities import Authorities, host_of
-from signgate.schemes.encodings import ENCODINGS
-from signgate.schemes.message import (
+from signgate.schemes.common.authorities import Authorities, host_of
+from signgate.schemes.common.encodings import ENCODINGS
+from signgate.schemes.common.format import WireFormat
+from signgate.schemes.common.message import (
     HASHES,
     MAX_SIGNATURES,
     Body,
@@ -21,11 +22,11 @@ from signgate.schemes.message import (
     too_many_signatures,
     wrong_hash,
 )
-from signgate.schemes.recipes.headers import HeaderFields
-from signgate.schemes.recipes.layout import HOST_PARTS, PATH_PARTS, QUERY_PARTS, Layout
-from signgate.schemes.recipes.targets import Target
-from signgate.schemes.timestamps import TIMESTAMP_FORMATS
-from signgate.schemes.wire import SigningKey, WireFormat
+from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.definition.headers import HeaderFields
+from signgate.schemes.definition.layout import HOST_PARTS, PATH_PARTS, QUERY_PARTS, Layout
+from signgate.schemes.definition.targets import Target
 
 Seal = Callable[[bytes, UnverifiedCredentials, Body], bytes]
 """Makes the encoded signature of a canonical string."""

@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping
 from functools import lru_cache
 from hmac import compare_digest
 
-from signgate.schemes.base import BaseScheme, wire_format
-from signgate.schemes.recipes.recipe import Recipe
-from signgate.schemes.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.definition.recipe import Recipe
 
 Shortcut = Callable[[Mapping[str, str], bytes, float], bool]
 

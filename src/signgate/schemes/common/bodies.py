@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from signgate.errors import Refusal
-from signgate.schemes.message import Request
+from signgate.schemes.common.message import Request
 
 MAX_PAIRS = 1000
 MAX_JSON_DEPTH = 32

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from signgate.errors import ConfigurationError, unknown_choice
-from signgate.schemes.base import BaseScheme
 from signgate.schemes.cavage import Cavage
+from signgate.schemes.common.format import BaseScheme
+from signgate.schemes.common.message import FIELD_LIMITS
 from signgate.schemes.definition import Scheme
-from signgate.schemes.message import FIELD_LIMITS
-from signgate.schemes.recipes.pairs import Pairs
+from signgate.schemes.definition.pairs import Pairs
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.sigv4 import AwsSigV4
 

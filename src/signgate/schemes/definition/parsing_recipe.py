@@ -9,14 +9,14 @@ from typing import Any
 
 from signgate.errors import Refusal
 from signgate.keys.key import Credential
-from signgate.schemes import bodies
-from signgate.schemes.bodies import Pair, unreadable
-from signgate.schemes.message import Body, BytesBody, Request, Signed, UnverifiedCredentials
-from signgate.schemes.recipes.layout import REQUIRED, Layout
-from signgate.schemes.recipes.pairs import spellings
-from signgate.schemes.recipes.places import Content, Places
-from signgate.schemes.recipes.recipe import Recipe, Seal
-from signgate.schemes.wire import BODY_MARK
+from signgate.schemes.common import bodies
+from signgate.schemes.common.bodies import Pair, unreadable
+from signgate.schemes.common.message import Body, BytesBody, Request, Signed, UnverifiedCredentials
+from signgate.schemes.common.signatures import BODY_MARK
+from signgate.schemes.definition.layout import REQUIRED, Layout
+from signgate.schemes.definition.pairs import spellings
+from signgate.schemes.definition.places import Content, Places
+from signgate.schemes.definition.recipe import Recipe, Seal
 
 
 @dataclass(slots=True)

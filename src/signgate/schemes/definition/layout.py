@@ -1,9 +1,9 @@
 """Works out where a description's fields travel and which are signed, and finds its mistakes."""
 
 from signgate.errors import ConfigurationError, unknown_choice
-from signgate.schemes.message import FIELD_LIMITS, HEADER_NAME
-from signgate.schemes.recipes.description import Description
-from signgate.schemes.templates import IDEMPOTENCY_KEY, Place, Template
+from signgate.schemes.common.message import FIELD_LIMITS, HEADER_NAME
+from signgate.schemes.common.templates import IDEMPOTENCY_KEY, Place, Template
+from signgate.schemes.definition.description import Description
 
 REQUIRED = frozenset({"key_id", "timestamp", "nonce", "signature", "body_hash", "message_id"})
 """The fields that a request must have, if its scheme has them."""

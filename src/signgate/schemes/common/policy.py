@@ -12,8 +12,8 @@ from pydantic import Field, SecretStr, TypeAdapter, ValidationError
 from signgate.errors import REASON_STATUS, ConfigurationError, unknown_choice
 from signgate.helpers.frozen import freeze
 from signgate.helpers.rates import parse_rate
-from signgate.schemes.handshakes import Handshake
-from signgate.schemes.parts import KeyIdPlace, delivery_part
+from signgate.schemes.common.handshakes import Handshake
+from signgate.schemes.common.parts import KeyIdPlace, delivery_part
 
 Replay = Literal["all", "writes", "off"]
 Window = Annotated[float, Field(gt=0, le=86400 * 30)]

@@ -6,8 +6,8 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import ConfigDict, Field
 
-from signgate.schemes.bodies import Pair, escape
-from signgate.schemes.recipes.collation import collate
+from signgate.schemes.common.bodies import Pair, escape
+from signgate.schemes.definition.collation import collate
 
 
 @dataclass(frozen=True, kw_only=True)

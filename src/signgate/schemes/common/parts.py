@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from signgate.errors import ConfigurationError
 from signgate.keys.key import is_key_id
-from signgate.schemes import bodies
-from signgate.schemes.bodies import unreadable
-from signgate.schemes.message import HEADER_NAME, Request
+from signgate.schemes.common import bodies
+from signgate.schemes.common.bodies import unreadable
+from signgate.schemes.common.message import HEADER_NAME, Request
 
 _PART = rf"host|header:{HEADER_NAME.pattern}|(?:query|form|json):\S+"
 _PORT = re.compile(rb":\d{1,5}\Z")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from signgate.schemes.base import BaseScheme
+from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.presets import PRESET_NAMES, preset
 
 

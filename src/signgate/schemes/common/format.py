@@ -2,19 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.keys.key import Credential
-from signgate.schemes.attempts import says_who_or_where
-from signgate.schemes.encodings import EncodingName
-from signgate.schemes.message import Body, Request, Signed, UnverifiedCredentials
-from signgate.schemes.policy import Policy
-from signgate.schemes.signatures import BODY_MARK, Signatures, SigningKey
-from signgate.schemes.wording import Wording
-
-__all__ = ["BODY_MARK", "SigningKey", "WireFormat"]
+from signgate.schemes.common.attempts import says_who_or_where
+from signgate.schemes.common.encodings import EncodingName
+from signgate.schemes.common.error_format import ErrorFormat
+from signgate.schemes.common.message import Body, Request, Signed, UnverifiedCredentials
+from signgate.schemes.common.policy import Policy
+from signgate.schemes.common.signatures import Signatures, SigningKey
 
 _WHO_ACTS = {"actor_type", "actor_id", "on_behalf_of"}
 
@@ -48,7 +47,7 @@ class WireFormat(Signatures, ABC):
 
     def __init__(self, policy: Policy, encoding: EncodingName, algorithms: Sequence[str]) -> None:
         super().__init__(policy, encoding, algorithms)
-        self.wording = Wording(policy)
+        self.errors = ErrorFormat(policy)
         self.admin_scope = policy.admin_scope
 
     @cached_property
@@ -180,3 +179,17 @@ class WireFormat(Signatures, ABC):
     ) -> bytes:
         """A query that carries the whole signature, valid for `lifetime` seconds."""
         raise ConfigurationError(f"the scheme {self._policy.name} has no presigned URLs")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaseScheme(Policy, ABC):
+    """What the rest of signgate takes for a scheme: a policy, and the format compiled from it."""
+
+    @property
+    @abstractmethod
+    def _format(self) -> WireFormat:
+        """Private, so that it is no part of the public interface. Use `wire_format`."""
+
+
+def wire_format(scheme: BaseScheme) -> WireFormat:
+    return scheme._format

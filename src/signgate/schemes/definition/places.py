@@ -5,11 +5,11 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from signgate.schemes import bodies
-from signgate.schemes.bodies import FORM, MULTIPART, Pair, unreadable
-from signgate.schemes.message import Request
-from signgate.schemes.recipes.layout import REQUIRED, Layout
-from signgate.schemes.templates import Template
+from signgate.schemes.common import bodies
+from signgate.schemes.common.bodies import FORM, MULTIPART, Pair, unreadable
+from signgate.schemes.common.message import Request
+from signgate.schemes.common.templates import Template
+from signgate.schemes.definition.layout import REQUIRED, Layout
 
 MAX_ITEMS = 100
 
