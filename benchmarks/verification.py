@@ -19,6 +19,7 @@ from http_message_signatures import (
 from benchmarks.common import PATH, Result, interleaved, payment
 from signgate.keys.key import secrets_at
 from signgate.schemes.common.message import BytesBody, Request
+from signgate.schemes.common.search import search
 from tests.schemes.senders import Sender
 from tests.support.calls import KEY, VENDORS
 
@@ -71,8 +72,8 @@ def signgate(name, query="", algorithm=None):
         request = Request("POST", path, query, lines, "https", body)
         request.check_target()
         credentials = wire.parse(request)
-        return wire.verify(
-            request, credentials, BytesBody(body, credentials.body_algorithm), secrets
+        return search(
+            wire, request, credentials, BytesBody(body, credentials.body_algorithm), secrets
         )
 
     return verify

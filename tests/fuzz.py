@@ -6,6 +6,9 @@ from pathlib import Path
 
 import atheris
 
+from signgate.idempotency.sameness import signed_context
+from signgate.schemes.common.search import search
+
 with atheris.instrument_imports(include=["signgate"]):
     from signgate import ConfigurationError, Key, preset
     from signgate.asgi.place import Place
@@ -49,8 +52,8 @@ def read_request(data):
                 credentials.fields[name].isascii() for name in FIELD_LIMITS.keys() - {"body_hash"}
             )
             body = BytesBody(bodies[0], credentials.body_algorithm)
-            wire.verify(request, credentials, body, secrets_at(one.key, 0))
-            wire.signed_context(request, credentials)
+            search(wire, request, credentials, body, secrets_at(one.key, 0))
+            signed_context(wire, credentials)
     for value in request.headers.values():
         assert_the_readers_agree(value)
 

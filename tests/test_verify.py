@@ -83,7 +83,9 @@ async def test_it_decides_as_the_gate_does(name):
             assert error.status == status
 
 
-@pytest.mark.parametrize("name", [one for one in PRESET_NAMES if Sender(one).wire.takes_secrets])
+@pytest.mark.parametrize(
+    "name", [one for one in PRESET_NAMES if Sender(one).wire.signatures.takes_secrets]
+)
 def test_the_shortcut_accepts_nothing_that_the_full_checks_refuse(name):
     verifier = _remembered(name, SECRET, None)
     if name in ("stripe", "slack", "svix", "github"):

@@ -15,9 +15,10 @@ from signgate.asgi.reading import Arrival
 from signgate.asgi.responses import Responder
 from signgate.errors import Refusal
 from signgate.gate.checks import Gate
+from signgate.gate.decision import SCOPE_KEY, Decision, decision_of
+from signgate.gate.hints import Hints
 from signgate.gate.rules import Rule
 from signgate.gate.start_up import settings_warnings
-from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
 from signgate.helpers.concealing import stripped
 from signgate.idempotency.recorder import DeliveryRecorder, Recorder
 from signgate.idempotency.stored_responses import pack_response, unpack_response
@@ -35,6 +36,7 @@ class Guard:
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
         self._crowd = Crowd()
+        self._hints = Hints() if gate.settings.explain_test_keys else None
         self._enforces = gate.settings.enforce
         self._has_started = False
         """A serverless adapter starts the app up again for each request."""
@@ -45,21 +47,22 @@ class Guard:
         self, app: ASGIApp, request: Arrival, rule: Rule, scope: Scope, receive: Receive, send: Send
     ) -> None:
         """Verify the request, and then refuse it, answer it in the app's place, or run `app`."""
-        gate, outer = self._gate, visit_of(scope)
+        gate = self._gate
         in_a_crowd = self._crowd.enter()
         body, responder = ReceivedBody(receive, in_a_crowd), None
         try:
             try:
                 if in_a_crowd:
                     await next_turn()
-                decision = await gate.check(request, body, rule, outer.decision if outer else None)
+                decision = await gate.check(request, body, rule, decision_of(scope))
             finally:
                 self._crowd.inside -= 1
-            visit = scope[SCOPE_KEY] = Visit(gate, rule, decision)
-            ruling = decision.ruling
-            ours = ((b"x-request-id", decision.request_id.encode()), *ruling.headers)
+            scope[SCOPE_KEY] = decision
+            if self._hints:
+                self._hints.add_to(decision, request, body)
+            ours = ((b"x-request-id", decision.request_id.encode()), *decision.headers)
             responder = Responder(
-                send, ours if self._enforces else (), None if ruling.claim else visit
+                send, ours if self._enforces else (), None if decision.claim else decision
             )
             if not request.is_socket:
                 receive = body.receive
@@ -67,21 +70,21 @@ class Guard:
             if decision.handshake:
                 await decision.handshake.send_to(responder.send)
             elif self._enforces and decision.refusal:
-                response = visit.response_to(decision.refusal)
+                response = decision.response_to(decision.refusal)
                 await responder.refuse(response, scope, request, body, gate.limits)
             elif self._enforces and not decision.is_accepted:
-                await responder.bid_farewell()
-            elif ruling.record is not None:
-                await self._repeat(ruling.record, visit, scope, request, responder.send)
+                await responder.answer_departed_client()
+            elif decision.record is not None:
+                await self._repeat(decision.record, decision, scope, request, responder.send)
             else:
                 if self._enforces:
-                    scope["auth"] = scope["user"] = visit.caller
-                elif visit.caller:  # The app's own check is in charge: what it has set stays.
-                    scope.setdefault("auth", visit.caller)
-                    scope.setdefault("user", visit.caller)
-                if claim := ruling.claim:
+                    scope["auth"] = scope["user"] = decision.context
+                elif caller := decision.caller:  # The app's own check is in charge: its own stay.
+                    scope.setdefault("auth", caller)
+                    scope.setdefault("user", caller)
+                if claim := decision.claim:
                     kind = DeliveryRecorder if claim.is_delivery else Recorder
-                    await kind(gate.claims, claim, scope, body, responder.send, visit).run(app)
+                    await kind(gate.claims, claim, scope, body, responder.send, decision).run(app)
                 else:
                     if in_a_crowd:
                         await next_turn()
@@ -92,8 +95,8 @@ class Guard:
             raise
         finally:
             if responder:
-                gate.reporter.report(request, decision, visit.refusal, responder.status)
-                ruling.admitted = ()  # If this scope is used again, that is a replay.
+                gate.reporter.report(request, decision, responder.status)
+                decision.written = ()  # If this scope is used again, that is a replay.
             if body.spill is not None:
                 await asyncio.shield(asyncio.to_thread(body.spill.close))
 
@@ -109,18 +112,23 @@ class Guard:
                 logger.warning("%s", warning)
 
     async def _repeat(
-        self, record: tuple[bytes, bytes], visit: Visit, scope: Scope, request: Arrival, send: Send
+        self,
+        record: tuple[bytes, bytes],
+        decision: Decision,
+        scope: Scope,
+        request: Arrival,
+        send: Send,
     ) -> None:
         try:
             packed = self._gate.claims.sealing.open(*record)
             response = unpack_response(packed, request.headers.get(b"accept-encoding", b""))
         except Refusal as refusal:
-            if visit.decision and visit.decision.ruling.duplicate_of:
+            if decision.duplicate_of:
                 # It succeeded, or it would have no record. A refusal would only bring it again.
                 self._gate.audit.tell_cause(refusal)
                 response = unpack_response(pack_response(200, (), b""), b"")
             else:
-                response = visit.response_to(stripped(refusal))
+                response = decision.response_to(stripped(refusal))
         if self._cors:
             await send_through(self._cors, response, scope, send)
         else:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from signgate.asgi.routers import Routers
 from signgate.errors import MasterKeyError, StoreUnavailableError
 from signgate.gate.checks import Gate
-from signgate.gate.visit import visit_of
+from signgate.gate.decision import decision_of
 from signgate.guard import Guard, router_guard, router_guards
 from signgate.stores.interface import KeyQuery
 
@@ -39,14 +39,14 @@ async def check_health(source: object) -> Health:
 
 
 def _gates_of(source: object) -> list[Gate]:
-    visit = None
+    decision = None
     if isinstance(source, Mapping):
-        visit, source = visit_of(source), source.get("router") or source.get("app")
+        decision, source = decision_of(source), source.get("router") or source.get("app")
     own = source if isinstance(source, Guard) else router_guard(source)
     guards = [own] if own else []
     guards += router_guards(Routers(source).routes())
     gates = [guard._gate for guard in guards]
-    return [*dict.fromkeys([visit.gate, *gates] if visit else gates)]
+    return [*dict.fromkeys([decision.gate, *gates] if decision else gates)]
 
 
 async def _health_of(gate: Gate) -> Health:

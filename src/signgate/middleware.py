@@ -14,10 +14,10 @@ from signgate.asgi.reading import Arrival, Reader
 from signgate.asgi.responses import Responder
 from signgate.errors import ConfigurationError
 from signgate.gate.checks import Gate
+from signgate.gate.decision import SCOPE_KEY, Decision, decision_of
 from signgate.gate.handshakes import is_unsigned_get
 from signgate.gate.rules import Demand, Rule
-from signgate.gate.start_up import route_warnings
-from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
+from signgate.gate.start_up import check_stored_keys, route_warnings
 from signgate.guard import Guard, router_guards
 from signgate.helpers.concealing import concealing
 from signgate.settings import Options, settings_from
@@ -58,11 +58,11 @@ class SignatureMiddleware(Guard):
             ):
                 rule = posted._replace(demand=_SIGNATURE)
         if rule.demand is _NONE:
-            scope.setdefault(SCOPE_KEY, Visit(gate, rule))
+            scope.setdefault(SCOPE_KEY, Decision(gate, rule))
             return await self.app(scope, receive, send)
         request = self._reader.request(scope, rule.path_params)
         if rule.demand is not _SIGNATURE and not _is_attempted(rule, request):
-            return await self._pass_unchecked(Visit(gate, rule), scope, receive, send)
+            return await self._pass_unchecked(Decision(gate, rule), scope, receive, send)
         if request.method == "OPTIONS" and is_preflight(request):
             is_allowed = gate.settings.allow_preflight
             if not self._enforces and (is_allowed or self._cors):
@@ -77,7 +77,7 @@ class SignatureMiddleware(Guard):
         if self._mistake is None and not self._has_started:
             self._review_routes()  # Again, since more may have been added.
             try:
-                await self._gate.check_stored_keys()
+                await check_stored_keys(self._gate)
                 self._has_started = True
             except ConfigurationError as error:
                 await self.aclose()
@@ -114,13 +114,13 @@ class SignatureMiddleware(Guard):
                     )
 
     async def _pass_unchecked(
-        self, visit: Visit, scope: Scope, receive: Receive, send: Send
+        self, decision: Decision, scope: Scope, receive: Receive, send: Send
     ) -> None:
-        outer = visit_of(scope)
-        if outer is None or outer.decision is None:
-            scope[SCOPE_KEY] = visit
-            send = Responder(send, (), visit).send
-        if visit.rule.demand is Demand.OPTIONAL:
+        outer = decision_of(scope)
+        if outer is None or not outer.request_id:  # What an outer gate has checked stands.
+            scope[SCOPE_KEY] = decision
+            send = Responder(send, (), decision).send
+        if decision.rule.demand is Demand.OPTIONAL:
             scope.setdefault("auth", None)
         await self.app(scope, receive, send)
 

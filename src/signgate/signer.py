@@ -19,6 +19,7 @@ from signgate.schemes.common.format import wire_format
 from signgate.schemes.common.message import Request
 from signgate.schemes.common.signatures import SigningKey
 from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
+from signgate.schemes.sigv4 import SigV4
 
 __all__ = ["Signer"]
 
@@ -52,7 +53,7 @@ class Signer:
         self._scheme = resolve_scheme(scheme)
         self._wire = wire = wire_format(self._scheme)
         self._secret = _signing_key(secret, private_key, rsa_padding)
-        wire.algorithm_for(self._secret)
+        wire.signatures.algorithm_for(self._secret)
         if wire.has_key_id and not key_id:
             raise ConfigurationError(f"key_id: is required for the scheme {self._scheme.name}")
         if key_id:
@@ -74,9 +75,15 @@ class Signer:
         added = self._fixed_headers(headers)
         with _as_configuration_error():
             request = _request(method, url, body, dict(headers or {}) | added)
-            return added | self._wire.sign(
-                request, body, nonce=str(uuid.uuid4()), **self._who_and_when()
+            signed = self._wire.sign_request(
+                request, nonce=str(uuid.uuid4()), **self._who_and_when()
             )
+        if (signed.query, signed.body) != (request.query, body):
+            raise ConfigurationError(
+                f"the scheme {self._scheme.name} writes into the query or the body of this "
+                "request, so headers are not enough. Use sign_request"
+            )
+        return added | signed.headers
 
     @concealing
     def sign_request(
@@ -98,6 +105,8 @@ class Signer:
     @concealing
     def presign(self, method: str, url: str, lifetime: int = 3600) -> str:
         """A URL that holds its own signature for `lifetime` seconds, in a scheme that has them."""
+        if not isinstance(self._wire, SigV4):
+            raise ConfigurationError(f"the scheme {self._scheme.name} has no presigned URLs")
         with _as_configuration_error():
             request = _request(method, url, b"", {})
             return _with_query(

@@ -18,15 +18,19 @@ from signgate.errors import (
     VerificationError,
 )
 from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, check_arguments
 from signgate.gate.callers import Callers
-from signgate.gate.candidates import Candidate, Candidates, label_for, usable
 from signgate.gate.freshness import check_clock
-from signgate.gate.given_keys import answered, finders_of
-from signgate.gate.key_lookup import Keys
-from signgate.gate.proof import mismatch, prove_bearer, try_forms
+from signgate.gate.key_lookup import Candidate, Candidates, label_for, usable
+from signgate.gate.key_lookup.arguments import (
+    BareSecrets,
+    PublicKeys,
+    Secrets,
+    check_arguments,
+    finders_of,
+)
+from signgate.gate.key_lookup.sources import Keys, answered
+from signgate.gate.matching import KeyRing
 from signgate.gate.restrictions import Restrictions
-from signgate.gate.rules import Demand, Rule
 from signgate.helpers.concealing import conceal
 from signgate.helpers.eager import begin
 from signgate.helpers.frozen import EMPTY
@@ -46,7 +50,6 @@ from signgate.settings import KeyFunction, Settings
 _NO_SETTINGS = Settings.model_construct()
 _RESTRICTIONS = Restrictions(_NO_SETTINGS)
 _CALLERS = Callers(_NO_SETTINGS)
-_RULE = Rule(Demand.SIGNATURE, ())
 _is_absolute = re.compile(r"\w+://[^/?#]").match
 _VISIBLE = "".join(map(chr, range(0x21, 0x7F)))
 
@@ -103,7 +106,7 @@ class _Verifier:
             )
         self._candidates = tuple(Candidate(key, active) for key in keys)
         self._needs_host = active.wire.authorities_use == "required" and not definition.authorities
-        self._needs_url = self._needs_host or "path" not in getattr(definition, "unsigned", ())
+        self._needs_url = self._needs_host or "path" in active.signed
         self.shortcut = None
         if len(keys) == 1 and keys[0].secret:
             self.shortcut = shortcut_for(definition, keys[0].secret)
@@ -125,16 +128,11 @@ class _Verifier:
             request.check_target()
             credentials = scheme.parse(request)
             check_clock(credentials, scheme.window, scheme.window, now)  # It keeps no record.
-            tried, fields = self._find(scheme, credentials, keys), credentials.fields
-            if credentials.signatures:
-                content = BytesBody(body, credentials.body_algorithm)
-                proof = try_forms(scheme.wire, request, credentials, content, _RULE, tried, now)
-                if proof is None:
-                    raise mismatch(scheme, credentials, tried)
-            else:
-                proof = prove_bearer(tried, fields["bearer"], now)
-            _RESTRICTIONS.check(request, proof.signer, fields, now)
-            caller = begin(_CALLERS.identify(scheme, proof.signer, fields, request_id=""))
+            ring, fields = KeyRing(self._find(scheme, credentials, keys), now), credentials.fields
+            content = BytesBody(body, credentials.body_algorithm)
+            signer = ring.match(scheme, request, credentials, content).signer
+            _RESTRICTIONS.check(request, signer, fields, now)
+            caller = begin(_CALLERS.identify(scheme, signer, fields, request_id=""))
             if isinstance(caller, Refusal):
                 raise caller
             assert isinstance(caller, AuthContext)  # noqa: S101 - It has nothing to wait for.

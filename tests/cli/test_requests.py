@@ -61,7 +61,7 @@ def test_what_is_sent_is_accepted(cli, server, scheme, body):
 def test_under_each_preset_a_new_key_signs_a_request_that_explain_finds_correct(cli, name):
     pair = key_pair("ecdsa" if name == "sendgrid" else "ed25519")
     Path("key.pem").write_text(pair.private)
-    is_public = not wire_format(preset(name)).takes_secrets
+    is_public = not wire_format(preset(name)).signatures.takes_secrets
     create = ("keys", "create", "--scheme", name, "--json", *["--public-key=-"] * is_public)
     key = json.loads(cli(*create, input=pair.public).stdout)
     options = ["--scheme", name, "--key-id", key["id"], *["--private-key=key.pem"] * is_public]

@@ -14,7 +14,7 @@ from cryptography.fernet import Fernet
 
 from examples import sql_keys
 from signgate import ConfigurationError, Key, KeyManager
-from signgate.gate import given_keys, key_lookup, stored_keys
+from signgate.gate.key_lookup import sources
 from tests.support.calls import KEY, NOW, Call, Guarded, chunk, receiving, send_to, signed
 
 
@@ -110,7 +110,7 @@ class Source:
 
 async def test_a_source_is_asked_once_for_a_burst_and_again_soon(monkeypatch):
     now = 0
-    monkeypatch.setattr(given_keys, "monotonic", lambda: now)
+    monkeypatch.setattr(sources, "monotonic", lambda: now)
     source = Source()
     api = Guarded(keys=source)
     assert {a.status for a in await asyncio.gather(*(api.call() for _ in range(20)))} == {200}
@@ -159,7 +159,7 @@ async def test_a_slow_upload_cannot_outwait_a_revocation(store):
 
 
 async def test_stale_requests_and_known_misses_cost_no_store_call(own_redis, monkeypatch):
-    monkeypatch.setattr(stored_keys, "monotonic", lambda: 0)
+    monkeypatch.setattr(sources, "monotonic", lambda: 0)
     api = Guarded(keys=None, store_url=own_redis.url, master_key="11" * 32)
     stranger = api.sign(key=Key("stranger", "s"))
     await api.send(stranger)
@@ -169,12 +169,12 @@ async def test_stale_requests_and_known_misses_cost_no_store_call(own_redis, mon
 
 
 async def test_random_key_ids_cannot_fill_the_cache_or_push_out_a_key(monkeypatch):
-    monkeypatch.setattr(key_lookup, "MAX_CACHED_MISSES", 10)
+    monkeypatch.setattr(sources, "MAX_CACHED_MISSES", 10)
     api = Guarded(keys=Source())
     await api.call()
     for number in range(50):
         await api.call(key=Key(f"random{number}", "s"))
-    cache = api.app._gate.lookup._cache
+    cache = api.app._gate.key_source._cache
     assert (len(cache.hits), len(cache.misses)) == (1, 10)
 
 

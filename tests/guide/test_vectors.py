@@ -37,14 +37,19 @@ async def test_the_middleware_accepts_every_vector(scheme):
     found = vectors(scheme)["vectors"]
     api = server(scheme, found)
     for vector in found:
-        if not wire_format(scheme).signs_timestamp:  # Two vectors may then have one signature.
+        if (
+            "timestamp" not in wire_format(scheme).signed
+        ):  # Two vectors may then have one signature.
             api = server(scheme, found)
         api.clock.advance(vector["now"] - api.clock())
         answer = await api.send(call_of(vector["signed_request"]))
         assert answer.status == 200, (vector["name"], answer.body)
     wire = wire_format(scheme)
     assert len(found) >= (8 if wire.parses_body else 15)
-    assert len({one["key"]["id"] for one in found}) == wire.takes_secrets + wire.takes_public_keys
+    assert (
+        len({one["key"]["id"] for one in found})
+        == wire.signatures.takes_secrets + wire.signatures.takes_public_keys
+    )
 
 
 @pytest.mark.parametrize("scheme", [*KEY_PAIRS, EVERY["sendgrid"]], ids=lambda one: one.name)

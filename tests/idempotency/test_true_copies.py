@@ -228,14 +228,16 @@ async def test_a_late_retry_runs_once_for_as_long_as_its_sender_retries(name, se
     assert await fates(api, done, failed) == ["ran", "ran"]
     api.clock.advance(seconds)
     assert await fates(api, failed, failed, done) == ["ran", "copy", "copy"]
-    if one.wire.signs_timestamp:
+    if "timestamp" in one.wire.signed:
         api.clock.advance(one.scheme.retry_period - seconds)
         assert await fates(api, done) == ["copy"]
         api.clock.advance(1)
         assert (await api.send(done)).code == "stale_request"
 
 
-@pytest.mark.parametrize("name", [name for name in WEBHOOKS if Sender(name).wire.signs_timestamp])
+@pytest.mark.parametrize(
+    "name", [name for name in WEBHOOKS if "timestamp" in Sender(name).wire.signed]
+)
 async def test_the_window_stays_short_everywhere_else(name):
     one = Sender(name)
     beyond = one.scheme.window + 1

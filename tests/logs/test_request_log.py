@@ -55,6 +55,7 @@ async def test_what_an_entry_holds(store, logs):
         "client_address": "127.0.0.1",
         "enforced": True,
         "reason": None,
+        "detail": None,
     }
     assert [one["error_code"] for one in await logs("--unverified", "--key=partner")] == [
         "BAD_SIGNATURE"

@@ -2,15 +2,19 @@
 
 import json
 import runpy
+from contextlib import suppress
 from functools import cache
 
 from signgate import Key
 from signgate.errors import Refusal
+from signgate.idempotency.sameness import signed_context
 from signgate.keys.asymmetric import generate_private_key
 from signgate.keys.key import secrets_at
 from signgate.schemes.common.authorities import with_authorities
 from signgate.schemes.common.format import wire_format
 from signgate.schemes.common.message import BytesBody, Request
+from signgate.schemes.common.search import NoMatch, search
+from signgate.schemes.common.signatures import check_kind_of_key
 from signgate.schemes.presets.loading import resolve_scheme
 from signgate.signer import Signer
 from tests.support.calls import NOW, Call, Guarded
@@ -47,8 +51,10 @@ class Sender:
     def __init__(self, scheme, algorithm=None, hosts=(HOST,), secret=SECRET):
         self.scheme = with_authorities(resolve_scheme(scheme), hosts)
         self.wire = wire_format(self.scheme)
-        if algorithm or not self.wire.takes_secrets:
-            self.credential = {"private_key": private_key(algorithm or self.wire.algorithm)}
+        if algorithm or not self.wire.signatures.takes_secrets:
+            self.credential = {
+                "private_key": private_key(algorithm or self.wire.signatures.algorithms[0])
+            }
             held = {"public_key": self.credential["private_key"].public.pem}
         else:
             self.credential = held = {"secret": secret}
@@ -74,7 +80,14 @@ class Sender:
         request.check_target()
         credentials = self.wire.parse(request)
         body = BytesBody(call.body, credentials.body_algorithm)
-        return self.wire.verify(request, credentials, body, secrets_at(self.key, NOW))
+        with suppress(NoMatch):
+            secrets = secrets_at(self.key, NOW)
+            string, identity, _ = search(self.wire, request, credentials, body, secrets)
+            if string.refusal:
+                raise string.refusal
+            return identity
+        check_kind_of_key(credentials, secrets)
+        return None
 
     def accepts(self, call):
         try:
@@ -92,10 +105,9 @@ class Sender:
     def context(self, call):
         request = self.request(call)
         credentials = self.wire.parse(request)
-        assert self.wire.verify(
-            request, credentials, BytesBody(call.body, "sha256"), secrets_at(self.key, NOW)
-        )
-        return self.wire.signed_context(request, credentials)
+        body = BytesBody(call.body, "sha256")
+        assert search(self.wire, request, credentials, body, secrets_at(self.key, NOW))
+        return signed_context(self.wire, credentials)
 
     def guarded(self, **options):
         return Guarded(self.scheme, **{"keys": [self.key]} | options)

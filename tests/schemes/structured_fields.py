@@ -1,26 +1,42 @@
-"""Holds the quick readers of RFC 9421's headers to the library's, for tests and for fuzzing."""
+"""Holds our reading of structured fields to that of http-sf, for tests and for fuzzing."""
 
-from base64 import b64decode
-from contextlib import suppress
+import http_sf
 
 from signgate.errors import Refusal
 from signgate.schemes.rfc9421 import fields
 
 
+def ours(text):
+    """Each member, written again as it would be signed."""
+
+    def item(value, parameters):
+        if value.startswith(b"("):
+            bare = b"(%b)" % b" ".join(item(*one) for one in fields.find_items(value))
+        else:
+            bare = fields.write_parameters({b"a": value})[len(";a=") :] or b"?1"
+        return bare + fields.write_parameters(fields.read_parameters(parameters))
+
+    try:
+        members = fields.read_dictionary({b"header": text}, b"header")
+        return {label.decode(): item(*one).decode() for label, one in members.items()}
+    except (Refusal, ValueError):
+        return None
+
+
+def theirs(text):
+    try:
+        members = http_sf.parse(text.strip(), tltype="dictionary")
+        return {label: http_sf.ser([one]) for label, one in members.items()} or None
+    except Exception:
+        return None
+
+
 def assert_the_readers_agree(text):
-    headers = {b"signature-input": text, b"signature": text}
-
-    def signature_input(read):
-        with suppress(Refusal):
-            return read(headers, b"", b"")
-
-    def byte_sequences(read):
-        with suppress(Refusal):
-            return {label: b64decode(one) for label, one in read(headers, b"signature").items()}
-
-    assert signature_input(fields.read_signature_input) == signature_input(
-        fields.read_any_signature_input
-    )
-    assert byte_sequences(fields.read_byte_sequences) == byte_sequences(
-        fields.read_any_byte_sequences
-    )
+    expected, found = theirs(text), ours(text)
+    if expected is None:
+        # The library also checks values that a repeated name replaces, and the range of a date.
+        assert found is None or any(mark in text for mark in (b"@", b":", b"%")), text
+    elif found is None:
+        assert max(text.count(b","), text.count(b";")) >= 16 or len(text) > 4096, text
+    else:
+        assert found == expected, text

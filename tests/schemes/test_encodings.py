@@ -10,7 +10,9 @@ from signgate.schemes.common.format import wire_format
 from signgate.schemes.presets import PRESET_NAMES, preset
 from tests.schemes.senders import JSON, SECRET, Sender, event
 
-IN_BASE64 = [name for name in PRESET_NAMES if wire_format(preset(name)).encoding != "hex"]
+IN_BASE64 = [
+    name for name in PRESET_NAMES if wire_format(preset(name)).signatures.encoding != "hex"
+]
 
 
 def spoilt(one, call):

@@ -98,9 +98,11 @@ async def test_it_verifies_until_it_is_stale_and_no_alteration_of_it_does(vector
     assert (await api.send(call)).status == 200
     assert api.runs[0].signature_verified
 
-    api.clock.advance(3700 + api.scheme.retry_period * wire_format(api.scheme).signs_timestamp)
+    api.clock.advance(
+        3700 + api.scheme.retry_period * ("timestamp" in wire_format(api.scheme).signed)
+    )
     late = await api.send(call)
-    if wire_format(api.scheme).signs_timestamp:
+    if "timestamp" in wire_format(api.scheme).signed:
         assert (late.status, late.code) == (401, "stale_request")
     else:
         assert late.status == 200

@@ -78,7 +78,7 @@ def test_the_table_of_what_is_unsigned_is_true(name):
         not one.accepts(call.but(target=call.target.replace("b=c", "b=x"))),
         not one.accepts(call.but(body=call.body.replace(b"sample", b"simple"))),
         not one.accepts(call.with_header("Host", "other.test")),
-        one.wire.signs_timestamp,
+        ("timestamp" in one.wire.signed),
     ]
     # Bold marks what is not signed.
     assert ["**" not in cell for cell in cells[:6]] == signed
@@ -154,7 +154,7 @@ def test_a_retry_signed_afresh_has_the_same_context_and_stable_query(name):
         one.sign("POST", "/a?b=c", event(), {"Content-Type": kind, "X-Request-Id": kind}, now)
         for kind, now in (("application/json", NOW), ("application/json; v=2", NOW + 9))
     )
-    if one.wire.algorithm in ("sha256", "ed25519") and name != "paystack":
+    if one.wire.signatures.algorithms[0] in ("sha256", "ed25519") and name != "paystack":
         assert one.context(first) == one.context(retry)
     queries = {one.wire.stable_query(one.request(call).query) for call in (first, retry)}
     assert queries == {b"b=c"}
@@ -215,9 +215,9 @@ def test_the_cause_is_escaped_and_bounded():
 @each_preset
 def test_a_key_fits_only_if_the_scheme_can_use_it(name):
     wire, public = wire_format(preset(name)), private_key("ed25519").public.pem
-    takes_ed25519 = "ed25519" in wire.algorithms
+    takes_ed25519 = "ed25519" in wire.signatures.algorithms
     for key, fits in (
-        (Key("k", "00" * 16), wire.takes_secrets),
+        (Key("k", "00" * 16), wire.signatures.takes_secrets),
         (Key("k", public_key=public), takes_ed25519),
         (Key("k", public), False),
     ):
@@ -241,6 +241,7 @@ def test_an_unknown_name_gets_the_nearest_and_all_the_others_in_short_lines():
 @pytest.mark.parametrize("name", ["fulkruma", "aws-sigv4"])
 def test_what_is_cached_of_secrets_and_timestamps_is_bounded(name):
     wire = Sender(preset(name).replace(window=301)).wire
-    caches = [wire._macs_for, getattr(wire, "_keyed_for_day", wire._macs_for)]
+    keyed = wire.signatures._keyed_for
+    caches = [keyed, getattr(wire.signatures, "_keyed_for_day", keyed)]
     caches += [TIMESTAMP_FORMATS[one].parse for one in ("unix", "compact", "http_date")]
     assert all(0 < (cache.cache_info().maxsize or 0) <= 4096 for cache in caches)

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from signgate import Key, KeyManager
-from signgate.gate import stored_keys
+from signgate.gate.key_lookup import sources
 from signgate.logs.request_log import read_changes
 from signgate.stores.interface import trail_of
 from tests.support.calls import KEY, Call, Guarded, eventually
@@ -67,7 +67,7 @@ class Site:
 @pytest.fixture
 async def site(store, monkeypatch):
     for name in ("FRESH_SECONDS", "_REFRESH_SECONDS"):
-        monkeypatch.setattr(stored_keys, name, -1)
+        monkeypatch.setattr(sources, name, -1)
     site = Site(store)
     await site.keys.add([KEY, OTHER])
     yield site
@@ -201,7 +201,7 @@ async def test_a_bearer_token_and_a_public_key_are_not_taken_back(site):
     )
     await site.keys.add([Key("b", "token", "acc_1", mode="secret"), Key("p", public_key=first)])
     api, roll_back = site.worker("fwallet"), site.back_up()
-    lookup = stored_keys.StoredKeys(api.app._gate.backend)
+    lookup = sources.StoredKeys(api.app._gate.backend)
     await lookup.find("id:p")
     assert (await api.send(Call(headers={"X-API-Key": "token"}))).status == 200
     new = await site.keys.rotate("b", grace=0)

@@ -6,7 +6,7 @@ from typing import Any
 from signgate.asgi.routers import Routers
 from signgate.context import AuthContext
 from signgate.errors import Refusal
-from signgate.gate.visit import Visit
+from signgate.gate.decision import Decision
 from signgate.guard import router_guards
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
@@ -31,16 +31,16 @@ _INHERITED = (
 
 class Caller:
     def __init__(
-        self, visit: Visit, scheme: BaseScheme, auth: AuthContext, key: Key, router: object
+        self, decision: Decision, scheme: BaseScheme, auth: AuthContext, key: Key, router: object
     ) -> None:
-        self.visit = visit
-        self.gate = visit.gate
+        self.decision = decision
+        self.gate = decision.gate
         self.scheme = scheme
         self.auth = auth
         self.key = key
-        gates = [guard._gate for guard in router_guards(Routers(router).routes())] + [visit.gate]
+        gates = [guard._gate for guard in router_guards(Routers(router).routes())] + [decision.gate]
         self._served = {name: one for gate in gates for name, one in gate.schemes.by_name.items()}
-        self.keys = KeyManager._using(visit.gate.backend, f"key:{key.id}")
+        self.keys = KeyManager._using(decision.gate.backend, f"key:{key.id}")
 
     def inherited_fields(self) -> dict[str, Any]:
         fields = {name: getattr(self.key, name) for name in _INHERITED}

@@ -27,7 +27,7 @@ from signgate.errors import (
     StoreUnavailableError,
 )
 from signgate.fastapi.dependencies import Auth, refuse, require_scopes
-from signgate.gate.visit import SCOPE_KEY, Visit, visit_of
+from signgate.gate.decision import SCOPE_KEY, Decision, decision_of
 from signgate.helpers.concealing import stripped
 from signgate.keys.key import Key
 from signgate.logs.request_log import read_requests
@@ -60,8 +60,8 @@ class _Route(APIRoute):
             except KeyConflictError as error:
                 refusal = Refusal("key_conflict", str(error))
             except (StoreUnavailableError, MasterKeyError) as error:
-                visit: Visit = request.scope[SCOPE_KEY]
-                refusal = visit.gate.audit.outage(error)
+                decision: Decision = request.scope[SCOPE_KEY]
+                refusal = decision.gate.audit.outage(error)
             else:
                 response.headers["Cache-Control"] = "no-store"
                 return response
@@ -71,20 +71,20 @@ class _Route(APIRoute):
 
 
 async def _caller(request: Request, auth: Auth) -> Caller:
-    visit = visit_of(request.scope)
-    if not (visit and visit.decision and visit.decision.proof and visit.gate.uses_stored_keys):
+    decision = decision_of(request.scope)
+    if not (decision and decision.match and decision.gate.uses_stored_keys):
         raise Refusal(
             "auth_misconfigured", "The management API needs SignatureMiddleware with stored keys."
         )
     if auth.account_id is None:
         raise Refusal("no_account", "This API key has no account whose keys it could manage.")
-    if request.method != "GET" and visit.decision.proof.is_retiring:
+    if request.method != "GET" and decision.match.is_retiring:
         # Or whoever holds a leaked secret could outlive the rotation that was meant to end it.
         raise Refusal(
             "insufficient_scope", "A secret that has been rotated out cannot change keys."
         )
-    scheme, key = visit.decision.scheme.definition, visit.decision.proof.signer.key
-    return Caller(visit, scheme, auth, key, request.scope.get("router"))
+    scheme, key = decision.scheme.definition, decision.match.signer.key
+    return Caller(decision, scheme, auth, key, request.scope.get("router"))
 
 
 Calling = Annotated[Caller, Depends(_caller)]
@@ -108,7 +108,7 @@ def management_router(*, scope: str = "keys:manage", max_keys: int = 100) -> API
         existing = await caller.keys.list(account_id=caller.auth.account_id)
         if sum(key.status != "revoked" for key in existing) >= max_keys:
             raise Refusal("key_conflict", f"An account may have {max_keys} keys. Revoke one first.")
-        caller.visit.holds_secret = True
+        caller.decision.holds_secret = True
         return issued_json(await caller.keys.create(scheme=scheme, **fields), _now(caller))
 
     router.get("/api-keys")(list_api_keys)
@@ -139,7 +139,7 @@ async def rotate_api_key(
 ) -> dict[str, Any]:
     """Give a key a new secret, returned this once. The old one verifies for the grace period."""
     caller.check_visible(await caller.keys.get(key_id))
-    caller.visit.holds_secret = True
+    caller.decision.holds_secret = True
     grace = (body or RotateKey()).grace_seconds
     issued = await caller.keys._rotate(key_id, grace, caller.scheme, caller.check_covers)
     return issued_json(issued, _now(caller))

@@ -10,7 +10,7 @@ from signgate.asgi.body import Limits, ReceivedBody
 from signgate.asgi.draining import drain_http1, drain_http2
 from signgate.asgi.reading import Arrival
 from signgate.errors import Refusal
-from signgate.schemes.common.format import WireFormat
+from signgate.schemes.common.error_format import ErrorFormat
 
 Headers = Sequence[tuple[bytes, bytes]]
 
@@ -39,12 +39,14 @@ class AppNotes:
     """The response must not be recorded."""
 
 
-def refusal_response(wire: WireFormat, refusal: Refusal, request_id: str, now: float) -> Response:
-    status, body = wire.errors.status(refusal.reason), wire.errors.body(refusal, request_id, now)
+def refusal_response(
+    errors: ErrorFormat, refusal: Refusal, request_id: str, now: float
+) -> Response:
+    status, body = errors.status(refusal.reason), errors.body(refusal, request_id, now)
     headers = [(b"content-type", b"application/json")] if body else []
     headers += (b"content-length", b"%d" % len(body)), (b"cache-control", b"no-store")
     if status == 401:
-        headers += wire.challenge_headers
+        headers += errors.challenge_headers
     if refusal.retry_after is not None:
         headers.append((b"retry-after", b"%d" % refusal.retry_after))
     return Response(status, headers, body)
@@ -108,7 +110,7 @@ class Responder:
             with suppress(OSError):
                 await self._send({"type": "http.response.body"})
 
-    async def bid_farewell(self) -> None:
+    async def answer_departed_client(self) -> None:
         """No one will read this, but an outer middleware may raise if there is no response."""
         with suppress(OSError):
             await Response(400, (), b"").send_to(self._send)

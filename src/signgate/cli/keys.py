@@ -183,7 +183,7 @@ def keys() -> None:
 def create(scheme: str | None, ask_secret: bool, as_json: bool, **options: Any) -> None:
     """Create a key, and show its secret this once."""
     resolved, fields = one_scheme(scheme), _given(options)
-    if not (wire_format(resolved).takes_secrets or "public_key" in fields):
+    if not (wire_format(resolved).signatures.takes_secrets or "public_key" in fields):
         raise ConfigurationError(f"{resolved.name} has no shared secrets; pass --public-key")
     secret = _ask_secret() if ask_secret else None
     issued = with_keys(

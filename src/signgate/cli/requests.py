@@ -54,7 +54,7 @@ def _variable_has_the_secret(capture: Capture, scheme: str | None) -> bool:
         return False
     resolved, own_id = one_scheme(scheme), variable("key_id")
     is_for_another_key = own_id and claimed_key_id(capture, resolved) not in (None, own_id)
-    return wire_format(resolved).takes_secrets and not is_for_another_key
+    return wire_format(resolved).signatures.takes_secrets and not is_for_another_key
 
 
 @click.command()
@@ -140,7 +140,7 @@ def request(
             headers["Content-Type"] = "application/json"
         elif body and wire.parses_body:
             headers["Content-Type"] = "application/x-www-form-urlencoded"
-    if not (private_key or wire.takes_secrets):
+    if not (private_key or wire.signatures.takes_secrets):
         raise ConfigurationError(f"{resolved.name} has no shared secrets; pass --private-key")
     signed = Signer(
         resolved,

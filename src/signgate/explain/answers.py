@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from signgate.errors import ConfigurationError, KeyNotFoundError, Refusal
 from signgate.explain.captures import Capture, read_capture
+from signgate.guide.traits import required_headers
 from signgate.helpers.concealing import concealing
 from signgate.key_manager import KeyManager
 from signgate.keys.asymmetric import generate_private_key
@@ -82,7 +83,7 @@ def _claimed(capture: Capture, scheme: BaseScheme) -> UnverifiedCredentials | No
 def _looks_like(capture: Capture, scheme: BaseScheme) -> bool:
     wire = wire_format(scheme)
     # A format with no header of its own recognises anything until it has seen the body.
-    needs_body = wire.parses_body and not wire.required_headers
+    needs_body = wire.parses_body and not required_headers(scheme)
     return wire.recognizes(capture.request) and not (needs_body and not _claimed(capture, scheme))
 
 
@@ -125,14 +126,16 @@ async def explain_stored(
 
 def _may_fit(key: Key, scheme: BaseScheme) -> bool:
     wire = wire_format(scheme)
-    return wire.takes_public_keys if key.mode == "public" else wire.takes_secrets
+    return (
+        wire.signatures.takes_public_keys if key.mode == "public" else wire.signatures.takes_secrets
+    )
 
 
 def _any_key(scheme: BaseScheme) -> Key:
     wire = wire_format(scheme)
-    if wire.takes_secrets:
+    if wire.signatures.takes_secrets:
         return Key("none", "00000000")  # Valid as text, hex and base64.
-    return Key("none", public_key=generate_private_key(wire.algorithm).public.pem)
+    return Key("none", public_key=generate_private_key(wire.signatures.algorithms[0]).public.pem)
 
 
 def _doubt(explanation: Explanation) -> int:

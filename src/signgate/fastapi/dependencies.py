@@ -9,32 +9,32 @@ from starlette.requests import HTTPConnection
 
 from signgate.context import AuthContext
 from signgate.errors import REASON_STATUS, ConfigurationError, Refusal
+from signgate.gate.decision import Decision, decision_of
 from signgate.gate.rules import Demand
-from signgate.gate.visit import Visit, visit_of
 
 logger = logging.getLogger("signgate")
 
 
 def refuse(connection: HTTPConnection, refusal: Refusal) -> HTTPException:
     """An error that any app can handle, and that the middleware rewords in the scheme's body."""
-    visit = visit_of(connection.scope)
-    if visit is None or visit.rule.demand is Demand.NONE:
+    decision = decision_of(connection.scope)
+    if decision is None or decision.rule.demand is Demand.NONE:
         detail = {"code": refusal.reason, "message": refusal.message}
         return HTTPException(REASON_STATUS[refusal.reason], detail)
-    visit.replacement = visit.response_to(refusal)
-    return HTTPException(visit.replacement.status, refusal.message)
+    decision.replacement = decision.response_to(refusal)
+    return HTTPException(decision.replacement.status, refusal.message)
 
 
-def _verifying_visit(connection: HTTPConnection) -> Visit:
-    visit = visit_of(connection.scope)
-    if visit is None:
+def _verifying_decision(connection: HTTPConnection) -> Decision:
+    decision = decision_of(connection.scope)
+    if decision is None:
         problem = "SignatureMiddleware is not in front of it. Add that, or use a SignedRouter."
-    elif visit.rule.demand is Demand.NONE:
+    elif decision.rule.demand is Demand.NONE:
         problem = "it is not verified. Add it to protect= or optional=, or do not ask for Auth."
-    elif visit.rule.demand is Demand.EXEMPT:
+    elif decision.rule.demand is Demand.EXEMPT:
         problem = "it is exempt from signing. Take it out of exempt=, or do not ask for Auth."
     else:
-        return visit
+        return decision
     message = f"This route asks for Auth, but {problem}"
     logger.error("%a: %s", connection.scope["path"][:200], message)
     raise refuse(connection, Refusal("auth_misconfigured", message))
@@ -42,15 +42,15 @@ def _verifying_visit(connection: HTTPConnection) -> Visit:
 
 async def get_auth(connection: HTTPConnection) -> AuthContext:
     """The dependency behind `Auth`, and the key to use in `app.dependency_overrides`."""
-    visit = _verifying_visit(connection)
-    if visit.caller is not None:
-        return visit.caller
-    refusal = visit.decision.refusal if visit.decision else None
-    raise refuse(connection, refusal or Refusal("missing_auth", "This route needs a signature."))
+    decision = _verifying_decision(connection)
+    if decision.caller is not None:
+        return decision.caller
+    refusal = decision.refusal or Refusal("missing_auth", "This route needs a signature.")
+    raise refuse(connection, refusal)
 
 
 async def _get_optional_auth(connection: HTTPConnection) -> AuthContext | None:
-    return _verifying_visit(connection).caller
+    return _verifying_decision(connection).caller
 
 
 Auth = Annotated[AuthContext, Depends(get_auth)]

@@ -16,7 +16,7 @@ from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_sign
 from signgate.fastapi.security import Security
 from signgate.fastapi.swagger import add_signer
 from signgate.gate.active_schemes import SchemeSet
-from signgate.gate.admission import READ_METHODS
+from signgate.gate.replays import READ_METHODS
 from signgate.gate.rules import Demand, Rules
 from signgate.guard import Guard, router_guard
 from signgate.guide.markdown import word

@@ -12,8 +12,9 @@ from starlette.routing import BaseRoute, Host
 from signgate.asgi.routers import Routers
 from signgate.errors import ConfigurationError, unknown_choice
 from signgate.fastapi.signed_routes import RouteGuard, SignedRoutes
-from signgate.gate.bare_secrets import BareSecrets, PublicKeys, Secrets, check_arguments
 from signgate.gate.checks import Gate
+from signgate.gate.key_lookup.arguments import BareSecrets, PublicKeys, Secrets, check_arguments
+from signgate.gate.start_up import check_stored_keys
 from signgate.guard import router_guards
 from signgate.helpers.concealing import concealing
 from signgate.schemes.common.format import wire_format
@@ -81,7 +82,7 @@ class SignedRouter(APIRouter):
                 guard._warn(
                     f"SignedRouter: {name} was given no secret, and the store has no key for it, "
                     "so every request will be refused. Is the secret's variable set?"
-                    for name in await guard._gate.check_stored_keys()
+                    for name in await check_stored_keys(guard._gate)
                 )
                 guard._has_started = True
             async with self._own_lifespan(app) as state:

@@ -7,7 +7,7 @@ from signgate.guide.examples import added_parameters
 from signgate.guide.javascript import signer_definition, why_no_signer
 from signgate.guide.markdown import code, paragraphs
 from signgate.guide.page import recipe
-from signgate.guide.traits import digest_header
+from signgate.guide.traits import digest_header, required_headers
 from signgate.schemes.common.format import BaseScheme, wire_format
 
 _BEARER = "A bearer key, which is sent as it is. Never put a signing secret here."
@@ -71,7 +71,7 @@ class Security:
         wire, steps = wire_format(scheme), recipe(scheme)
         names = [
             self._define(scheme, "header", header, code(value))
-            for header, value in wire.required_headers.items()
+            for header, value in required_headers(scheme).items()
         ]
         for name in added_parameters(scheme) if wire.rewrites_request else ():
             names.append(self._define(scheme, "query", name, "Added when the request is signed."))

@@ -12,7 +12,7 @@ from signgate.schemes.common.parts import KeyIdPlace, delivery_part
 from signgate.schemes.common.policy import expected_names
 from signgate.schemes.presets import preset_choices
 from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
-from signgate.settings import Settings
+from signgate.settings import Settings, protected_routes
 
 
 class ActiveScheme:
@@ -22,14 +22,10 @@ class ActiveScheme:
         self.definition = definition
         self.wire = wire = wire_format(definition)
         self.name = definition.name
+        self.signed, self.redelivers = wire.signed, wire.redelivery
         self.window = definition.window
         self.max_age = max(definition.window, definition.retry_period * wire.redelivery)
         self.delivery_parts = tuple(map(delivery_part, definition.delivery_id))
-        is_body_signed = "body" not in getattr(definition, "unsigned", ())
-        self.leaves_body_unsigned = not (is_body_signed or "body" in definition.delivery_id)
-        """And its sender never sends two bodies under one signature."""
-        self.signs_message_id = "message_id" in wire.signed_fields
-        self.takes_several_signatures: bool = getattr(definition, "several_signatures", True)
         place = self.key_id_place = (
             KeyIdPlace(definition.key_id_from) if definition.key_id_from else None
         )
@@ -40,7 +36,7 @@ class ActiveScheme:
         self.parses_body = wire.parses_body or any(
             one and one.is_in_body for one in (place, *self.delivery_parts)
         )
-        can_answer_a_mac = is_body_signed and not wire.takes_public_keys
+        can_answer_a_mac = "body" in wire.signed and not wire.signatures.takes_public_keys
         if any(one.mac_parts for one in definition.handshakes) and not can_answer_a_mac:
             raise ConfigurationError(
                 f"handshakes: {{mac:...}} needs {self.name} to sign the body, and with a secret"
@@ -53,12 +49,9 @@ class ActiveScheme:
         ]
         self.signed_handshakes = tuple(one for one in answered if one.signed)
         self.unsigned_handshakes = tuple(one for one in answered if not one.signed)
-        self.signs_nonce = "nonce" in wire.signed_fields
-        self.signed_actors = tuple(wire.signed_fields & {"actor_type", "actor_id"})
-        self.spends_writes = definition.replay != "off"
-        self.spends_reads = definition.replay == "all"
+        self.signed_actors = tuple(wire.signed & {"actor_type", "actor_id"})
         self.repeat_may_read_record = (
-            definition.replay == "writes" and "idempotency_key" in wire.signed_fields
+            definition.replay == "writes" and "idempotency_key" in wire.signed
         )
 
     def parse(self, request: Arrival) -> UnverifiedCredentials:
@@ -85,13 +78,12 @@ class SchemeSet:
                     'each to its scheme, as in protect={"POST /webhooks/stripe": "stripe"}'
                 )
             self.default = self._activate("scheme", settings.scheme, routed=False)
-        self.routed = {
-            (option, route): self._activate(f"{option}: {route}", given, routed=True)
-            if given or option == "scheme_routes"
-            else self.default
-            for option in ("scheme_routes", "protect")
-            for route, given in (getattr(settings, option) or {}).items()
-        }
+        self.routed = [
+            (pattern, self._activate(f"{pattern.option}: {pattern.text}", own, routed=True))
+            if own is not None
+            else (pattern, self.default)
+            for pattern, own in protected_routes(settings)
+        ]
         self.first = next(iter(self.by_name.values()))
         self.sole_name = self.first.name if len(self.by_name) == 1 else None
         """With a single scheme, a key need not say which it belongs to."""

@@ -6,7 +6,7 @@ import re
 from signgate.context import AuthContext, context_from
 from signgate.errors import Refusal, StoreUnavailableError
 from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.candidates import Candidate
+from signgate.gate.key_lookup import Candidate
 from signgate.helpers.deadlines import within
 from signgate.keys.key import Key
 from signgate.settings import AccountResolver, Settings

@@ -13,55 +13,55 @@ import hashlib
 from collections.abc import Iterator
 
 from signgate.asgi.body import ReceivedBody
-from signgate.asgi.reading import Arrival
 from signgate.context import AuthContext
 from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.proof import Proof
+from signgate.gate.matching import Match
 from signgate.idempotency.claims import Claims, record_id
 from signgate.idempotency.sameness import fingerprint
 from signgate.schemes.common.bodies import unescape
+from signgate.schemes.common.message import Request
 from signgate.stores.interface import Claim
 
 
-def with_delivery_id(
-    proof: Proof, scheme: ActiveScheme, request: Arrival, body: ReceivedBody
-) -> Proof:
+def delivery_id(scheme: ActiveScheme, request: Request, body: ReceivedBody) -> bytes:
+    """Stands for the unsigned parts that the scheme names."""
+    if not (parts := scheme.delivery_parts):
+        return b""
     whole = {"path": _routed(request.path), "query": request.query, "body": body.digest}
-    parts = scheme.delivery_parts
-    named = _hash(*[whole[one.text] if one.text in whole else one.value(request) for one in parts])
-    return Proof(proof.signer, proof.identity + named, proof.is_retiring, proof.siblings, named)
+    return _hash(*[whole[one.text] if one.text in whole else one.value(request) for one in parts])
 
 
 class Delivery:
     def __init__(
         self,
         scheme: ActiveScheme,
-        request: Arrival,
+        request: Request,
         body: ReceivedBody,
         fields: dict[str, bytes],
-        proof: Proof,
+        match: Match,
+        delivery_id: bytes,
     ) -> None:
         self._scheme = scheme
-        self._proof = proof
+        self._match = match
+        self._identity = match.identity + delivery_id
         self._fingerprint = fingerprint(request, body)
-        self._message_id = fields["message_id"] if scheme.signs_message_id else b""
-        self._held_request = b""
+        self._message_id = fields["message_id"] if "message_id" in scheme.signed else b""
+        self._is_any_body = not ("body" in scheme.signed or "body" in scheme.definition.delivery_id)
+        self._held_request, self._name = b"", b"\0d" + self._identity
         # A record that is named by a message id knows nothing of signatures. And a signature
         # that leaves out the body would, after a failure, be free for any other event.
-        if self._message_id or scheme.leaves_body_unsigned:
+        if self._message_id or self._is_any_body:
             path = _routed(request.path)  # Its sender may follow the redirect for a slash.
             self._held_request = _hash(request.method.encode(), path, request.query, body.digest)
+        if self._message_id:  # So that a retry that is signed afresh finds it.
+            self._name = b"\0e" + _hash(self._message_id, delivery_id, self._held_request)
 
     def claim(self, claims: Claims, caller: AuthContext, life_ms: int) -> Claim:
         """`life_ms` is for how long its timestamp could pass, or its sender may retry."""
-        scheme, proof = self._scheme, self._proof
-        name = b"\0d" + proof.identity
-        if self._message_id:  # So that a retry that is signed afresh finds it.
-            name = b"\0e" + _hash(self._message_id, proof.delivery_id, self._held_request)
-        has_a_life = scheme.wire.signs_timestamp or scheme.definition.retry_period
+        has_a_life = "timestamp" in self._scheme.signed or self._scheme.definition.retry_period
         return Claim(
             caller.key_id,
-            record_id(proof.signer.record_name, caller.account_id, name),
+            record_id(self._match.signer.record_name, caller.account_id, self._name),
             self._fingerprint,
             caller.request_id,
             claims.lease_ms,
@@ -70,19 +70,19 @@ class Delivery:
         )
 
     def holds(self, life_ms: int) -> Iterator[Claim]:
-        scheme, proof, signer = self._scheme, self._proof, self._proof.signer
+        scheme, signer, siblings = self._scheme, self._match.signer, self._match.siblings
         if self._held_request:
             key_id, owner = signer.key.id, signer.record_name
-            if self._message_id and scheme.leaves_body_unsigned and scheme.takes_several_signatures:
+            if self._message_id and self._is_any_body and scheme.wire.several_signatures:
                 key_id = owner = f"{scheme.name} tokens"  # Each of its signatures would fit.
-            record = record_id(owner, None, b"\0h" + proof.identity)
+            record = record_id(owner, None, b"\0h" + self._identity)
             yield Claim(key_id, record, self._held_request[:20].hex(), "delivery", life_ms, life_ms)
-        if proof.siblings and scheme.takes_several_signatures and scheme.wire.signs_timestamp:
+        if siblings and scheme.wire.several_signatures and "timestamp" in scheme.signed:
             # It may have a signature for each key, and must not run once under each.
             endpoint = f"{scheme.name} {signer.key.account_id}"
-            holder, delivery = signer.record_name, proof.identity
+            holder, delivery = signer.record_name, self._identity
             if holder != signer.key.id:  # Only its secrets tell this endpoint from another.
-                delivery += min(one.record_name for one in (signer, *proof.siblings)).encode()
+                delivery += min(one.record_name for one in (signer, *siblings)).encode()
                 holder = record_id(holder, None, delivery).hex()
             record = record_id(endpoint, None, delivery)
             yield Claim(endpoint, record, holder, "delivery", life_ms, life_ms)

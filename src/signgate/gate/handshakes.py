@@ -8,7 +8,7 @@ from signgate.asgi.reading import Arrival
 from signgate.asgi.responses import Response
 from signgate.errors import Refusal
 from signgate.gate.active_schemes import ActiveScheme, Schemes
-from signgate.gate.proof import Proof
+from signgate.gate.matching import Match
 from signgate.keys.key import secrets_at
 from signgate.keys.secrets import secret_bytes
 from signgate.schemes.common.encodings import ENCODINGS
@@ -43,17 +43,19 @@ async def answer_unsigned(
 
 
 def answer_signed(
-    scheme: ActiveScheme, request: Arrival, body: ReceivedBody, proof: Proof, now: float
+    scheme: ActiveScheme, request: Arrival, body: ReceivedBody, match: Match
 ) -> Response | None:
     """For a request that has been verified, and for no other: a MAC here is a signature."""
 
     def mac(text: bytes) -> bytes:
-        secret = secrets_at(proof.signer.key, now)[proof.is_retiring]
-        wire = scheme.wire
-        raw = hmac.digest(wire.key_bytes(secret), text, wire.algorithm)
-        return ENCODINGS[wire.encoding].encode(raw)
+        secret, signatures = (
+            secrets_at(match.signer.key, 0)[match.is_retiring],
+            scheme.wire.signatures,
+        )
+        raw = hmac.digest(signatures.key_bytes(secret), text, signatures.algorithms[0])
+        return ENCODINGS[signatures.encoding].encode(raw)
 
-    for handshake in scheme.signed_handshakes if proof.identity else ():
+    for handshake in scheme.signed_handshakes if match.identity else ():
         if values := _read(handshake, request, body):
             return _answer(scheme, handshake, values, mac)
     return None

@@ -3,9 +3,7 @@
 from time import monotonic
 
 from signgate.asgi.body import ReceivedBody
-from signgate.errors import Refusal
-from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.candidates import Candidates
+from signgate.gate.decision import Decision
 from signgate.keys.key import secrets_at
 from signgate.schemes.common.message import Request
 from signgate.schemes.diagnosis import diagnose
@@ -20,16 +18,12 @@ class Hints:
     def __init__(self) -> None:
         self._spent_until = 0.0
 
-    def add_to(
-        self,
-        refusal: Refusal,
-        scheme: ActiveScheme,
-        request: Request,
-        body: ReceivedBody,
-        candidates: Candidates,
-    ) -> None:
+    def add_to(self, decision: Decision, request: Request, body: ReceivedBody) -> None:
+        refusal, scheme, candidates = decision.refusal, decision.scheme, decision.candidates
         if (
-            refusal.reason in ("bad_signature", "bad_content_hash")
+            refusal
+            and refusal.reason in ("bad_signature", "bad_content_hash")
+            and candidates
             and all(one.key.test_mode and one.key.status == "active" for one in candidates)
             and body.size + len(request.path) + len(request.query) <= _MAX_BYTES
             and self._take_turn()

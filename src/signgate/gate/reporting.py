@@ -4,7 +4,6 @@ from collections.abc import Callable
 from time import monotonic
 
 from signgate.asgi.reading import Arrival
-from signgate.context import AuthContext
 from signgate.errors import Refusal
 from signgate.gate.decision import Decision
 from signgate.gate.restrictions import Restrictions
@@ -24,19 +23,16 @@ class Reporter:
         self._clock = clock
         self._enforces = enforces
 
-    def report(
-        self, request: Arrival, decision: Decision, late_refusal: Refusal | None, status: int | None
-    ) -> None:
-        """`late_refusal` came after the gate's decision: from a dependency, say."""
+    def report(self, request: Arrival, decision: Decision, status: int | None) -> None:
         reason = None
-        if refusal := decision.refusal or late_refusal:
+        if refusal := decision.refusal or decision.late_refusal:
             reason = refusal.reason
             self._audit.tell_cause(refusal)
             if decision.refusal and not self._enforces:
                 self._audit.note_let_through(refusal)
         elif decision.handshake:
             reason = "handshake"
-        elif first := decision.ruling.duplicate_of:
+        elif first := decision.duplicate_of:
             reason = "duplicate"
             path = _path(request)
             self._audit.note_duplicate(decision.scheme.name, path, decision.request_id, first)
@@ -55,9 +51,9 @@ class Reporter:
         status: int | None,
     ) -> Entry:
         # A key id that is not ours stays out: it may be a secret, sent in the wrong place.
-        named = (decision.proof.signer,) if decision.proof else decision.candidates
+        named = (decision.match.signer,) if decision.match else decision.candidates
         key = named[0].key if len(named) == 1 else None
-        context = decision.caller if isinstance(decision.caller, AuthContext) else None
+        context = decision.context
         fields = decision.credentials.fields if decision.credentials else {}
         headers = request.headers
         address = self._restrictions.client_address(request)
@@ -70,7 +66,7 @@ class Reporter:
             key.id if key else None,
             key.mode if key else None,
             key.environment if key else None,
-            bool(decision.proof and decision.proof.identity),
+            bool(decision.match and decision.match.signer.context_fields["signature_verified"]),
             key.account_id if key else None,
             context.account_id if context else key.account_id if key else None,
             context.on_behalf_of if context else _text(fields.get("on_behalf_of")),
@@ -85,6 +81,7 @@ class Reporter:
             str(address) if address else None,
             self._enforces,
             reason,
+            refusal.message[:_MAX_TEXT] if refusal else None,
         )
 
 

@@ -2,7 +2,7 @@
 
 from signgate.asgi.reading import Arrival
 from signgate.errors import Refusal
-from signgate.gate.candidates import Candidate
+from signgate.gate.key_lookup import Candidate
 from signgate.helpers.network import Address, Proxies, is_within, normalize_origin
 from signgate.keys.key import state_at
 from signgate.settings import Settings

@@ -62,7 +62,7 @@ class Rules:
             Demand.NONE if settings.protect else Demand.SIGNATURE,
             schemes.default or (schemes.first,),
         )
-        signed = [_Entry(Pattern(*at), Demand.SIGNATURE, own) for at, own in schemes.routed.items()]
+        signed = [_Entry(pattern, Demand.SIGNATURE, own) for pattern, own in schemes.routed]
         optional = [_Entry(Pattern("optional", one), Demand.OPTIONAL) for one in settings.optional]
         exempt = [_Entry(Pattern("exempt", one), Demand.EXEMPT) for one in settings.exempt]
         for pattern, _, _ in () if schemes.default else optional:
@@ -207,9 +207,7 @@ class Rules:
         """The narrowest pattern decides. Of two that only overlap, the stricter does."""
         if not matched:
             return self.elsewhere
-        # Within `scheme_routes`, the first that matches wins.
-        shadowed = [entry for entry in matched if entry.pattern.option == "scheme_routes"][1:]
-        signed = _narrowest([entry for entry in matched if entry.schemes and entry not in shadowed])
+        signed = _narrowest([entry for entry in matched if entry.schemes])
         demand = max(entry.demand for entry in _narrowest(matched))
         return Rule(demand, signed[0].schemes if signed else self.elsewhere.schemes)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from signgate.asgi.reading import Arrival
 from signgate.errors import Refusal, SigngateError
 from signgate.gate.active_schemes import ActiveScheme, Schemes
-from signgate.gate.candidates import CandidateFinder, Candidates
+from signgate.gate.key_lookup import Candidates, KeyFinder
 from signgate.schemes.common.message import UnverifiedCredentials
 
 
@@ -27,7 +27,7 @@ def possible_schemes(schemes: Schemes, request: Arrival) -> Schemes:
     return tuple(sorted(possible, key=lambda one: one.parses_body)) or schemes[:1]
 
 
-async def most_telling(failures: Sequence[Failure], keys: CandidateFinder) -> Failure:
+async def most_telling(failures: Sequence[Failure], keys: KeyFinder) -> Failure:
     """An outage, which may have hidden the right key. Or else that of a scheme with a key."""
     for failure in failures:
         if not isinstance(failure.error, Refusal):

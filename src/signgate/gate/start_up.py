@@ -1,10 +1,14 @@
 """Warnings of a set-up that is valid, but probably not meant: for start-up, and for `doctor`."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 from signgate.asgi.app_routes import AppRoute
+from signgate.errors import ConfigurationError, StoreUnavailableError
 from signgate.gate.active_schemes import SchemeSet
+from signgate.gate.checks import Gate
 from signgate.gate.rules import Demand, Rules
+from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.schemes.common.policy import expected_names
 from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Settings, stray_variables
@@ -107,3 +111,18 @@ def _of_second_ways_in(rules: Rules, routes: Sequence[AppRoute]) -> Iterator[str
 def _is_open(rules: Rules, route: AppRoute, method: str | None = None) -> bool:
     methods = [method] if method else route.methods or ["POST"]
     return all(rules.of_route(route, one).demand < Demand.OPTIONAL for one in methods)
+
+
+async def check_stored_keys(gate: Gate) -> list[str]:
+    """The schemes that have none. Raises if one has more than could be tried."""
+    without_keys = []
+    with suppress(StoreUnavailableError):  # A store that is down must not stop a start-up.
+        for scheme in gate.schemes.by_name.values() if gate.uses_stored_keys else ():
+            if gate.routing and scheme.names_its_key:
+                continue  # The middleware's API keys need not be bound, so cannot be counted.
+            count = await gate.backend.count_keys(scheme.name)
+            if count > MAX_ENDPOINT_KEYS and not scheme.names_its_key:
+                raise ConfigurationError(f"keys: in the store, {too_many_keys(scheme.name)}")
+            if not count:
+                without_keys.append(scheme.name)
+    return without_keys

@@ -35,12 +35,12 @@ def example_keys(scheme: BaseScheme) -> list[ExampleKey]:
     """A secret if the scheme takes secrets, and then a key pair if it takes those."""
     wire, keys = wire_format(scheme), []
     prefix = scheme.key_prefix.replace("{environment}", "test")
-    if wire.takes_secrets:
+    if wire.signatures.takes_secrets:
         is_base64 = scheme.secret_encoding == "base64"
         text = base64.b64encode(_SEED).decode() if is_base64 else _SEED.hex()
         secret = scheme.secret_prefix + text
-        keys.append(ExampleKey(f"{prefix}example", secret, wire.algorithm_for(secret)))
-    if public := [one for one in wire.algorithms if one not in HASHES]:
+        keys.append(ExampleKey(f"{prefix}example", secret, wire.signatures.algorithm_for(secret)))
+    if public := [one for one in wire.signatures.algorithms if one not in HASHES]:
         algorithm = "ed25519" if "ed25519" in public else public[0]
         keys.append(ExampleKey(f"{prefix}pair", *_key_pair(algorithm)))
     return keys

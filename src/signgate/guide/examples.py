@@ -15,7 +15,7 @@ from signgate.schemes.common.authorities import Authorities, with_authorities
 from signgate.schemes.common.bodies import FORM, MULTIPART, decode_pairs, media_type
 from signgate.schemes.common.format import BaseScheme, WireFormat, wire_format
 from signgate.schemes.common.message import BytesBody, Request, UnverifiedCredentials
-from signgate.schemes.common.signatures import BODY_MARK
+from signgate.schemes.common.search import search
 
 _HOST = "api.example.com"
 _NOW = 1_769_860_800
@@ -129,12 +129,9 @@ def _example(wire: WireFormat, sample: Sample, key: ExampleKey, origin: str, ind
     credentials = wire.parse(sent)
     body = BytesBody(sent.body, credentials.body_algorithm)
     held = key.signing if isinstance(key.signing, str) else key.signing.public
-    if not wire.verify(sent, credentials, body, [held]):
-        raise Refusal("bad_signature", "The scheme does not verify what it signs.")
-    content = BytesBody(b"".join(wire.signed_body(sent, body).chunks()), credentials.body_algorithm)
-    string = wire.canonical(sent, credentials, content)
-    if wire.marks_body:
-        string = string.replace(BODY_MARK, content.data, 1)
+    usual, _, _ = search(wire, sent, credentials, body, [held])
+    content = BytesBody(b"".join(usual.body.chunks()), credentials.body_algorithm)
+    string = wire.signatures.whole(usual)
     return Example(
         sample, key, now, nonce, origin, signed.headers, sent, credentials, content, string
     )

@@ -32,7 +32,7 @@ def why_no_signer(scheme: BaseScheme) -> str | None:
     layout = layout_of(scheme)
     if is_webhook(scheme):
         return "it is a webhook format, which the sending service signs"
-    if not wire_format(scheme).takes_secrets:
+    if not wire_format(scheme).signatures.takes_secrets:
         return "it takes only key pairs"
     if layout is None:
         return None if isinstance(scheme, Rfc9421) else "its steps are code, and not a definition"
@@ -53,8 +53,8 @@ def signer_definition(scheme: BaseScheme) -> dict[str, Any]:
         "name": scheme.name,
         "hasKeyId": wire.has_key_id,
         "secret": {"encoding": scheme.secret_encoding, "prefix": scheme.secret_prefix},
-        "hash": next(one for one in wire.algorithms if one in HASHES),
-        "encoding": wire.encoding,
+        "hash": next(one for one in wire.signatures.algorithms if one in HASHES),
+        "encoding": wire.signatures.encoding,
     }
     if layout := layout_of(scheme):
         return common | _recipe(layout)

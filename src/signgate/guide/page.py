@@ -46,8 +46,10 @@ def recipe(scheme: BaseScheme) -> str:
 
 def _opening(scheme: BaseScheme) -> str:
     wire = wire_format(scheme)
-    kinds = ["a secret that you share with the server"] * wire.takes_secrets
-    kinds += ["a private key whose public half the server holds"] * wire.takes_public_keys
+    kinds = ["a secret that you share with the server"] * wire.signatures.takes_secrets
+    kinds += [
+        "a private key whose public half the server holds"
+    ] * wire.signatures.takes_public_keys
     needs = f"You need {'a key id, and ' * wire.has_key_id}{', or '.join(kinds)}."
     opening = (
         "This is a webhook format, so the service that sends the webhooks does the signing. These "
@@ -55,7 +57,8 @@ def _opening(scheme: BaseScheme) -> str:
         if is_webhook(scheme)
         else "Each request to this API carries a signature, which shows who sent it."
     )
-    return f"{opening} {needs} Never send the {'secret' if wire.takes_secrets else 'key'} itself."
+    held = "secret" if wire.signatures.takes_secrets else "key"
+    return f"{opening} {needs} Never send the {held} itself."
 
 
 def _worked_examples(scheme: BaseScheme, shown: list[Example]) -> Iterator[str]:
@@ -81,7 +84,7 @@ def _requirements(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
         )
     if prefix := (settings.path_prefix or "").rstrip("/"):
         yield f"Paths start with {code(prefix)}, which is part of the path that you sign."
-    if wire.signs_timestamp:
+    if "timestamp" in wire.signed:
         yield (
             f"The time that you sign must be within {number(scheme.window)} seconds of the "
             "server's clock, either way." + " A retry may be older." * _retries_late(scheme)
@@ -133,7 +136,7 @@ def _retries_late(scheme: BaseScheme) -> bool:
 
 def _retries(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
     wire, kept = wire_format(scheme), f"{number(settings.idempotency_ttl)} seconds"
-    has_nonce = "nonce" in wire.signed_fields
+    has_nonce = "nonce" in wire.signed
     if wire.redelivery and scheme.replay != "off":
         yield "Deliver a message again until you get a 2xx. After any other answer, it runs again."
         yield (
@@ -147,12 +150,12 @@ def _retries(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
         yield "A copy must have the same method, path, query and body."
         if scheme.delivery_id:
             yield f"A request that differs in {codes(scheme.delivery_id)} is another delivery."
-        if wire.signs_timestamp and _retries_late(scheme):
+        if "timestamp" in wire.signed and _retries_late(scheme):
             yield f"A retry may keep its signature for {number(scheme.retry_period)} seconds."
-        elif wire.signs_timestamp:
+        elif "timestamp" in wire.signed:
             yield "Sign a late copy afresh, with the current time."
     else:
-        fresh = ["the current time"] * wire.signs_timestamp + ["a new nonce"] * has_nonce
+        fresh = ["the current time"] * ("timestamp" in wire.signed) + ["a new nonce"] * has_nonce
         if fresh:
             yield f"Sign every attempt afresh, with {' and '.join(fresh)}."
         yield _replays(scheme, has_nonce)

@@ -1,12 +1,15 @@
 """What a signer has to know of a scheme, read from its public fields and its compiled format."""
 
-from signgate.schemes.cavage import Cavage
+from signgate.schemes.cavage import Cavage, ListedLines
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.common.templates import Template
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
+from signgate.schemes.custom import CustomFormat
 from signgate.schemes.definition.layout import REQUIRED, Layout
 from signgate.schemes.definition.recipe import Recipe
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.schemes.rfc9421 import Rfc9421
+from signgate.schemes.sigv4 import AwsSigV4
 
 SET_BY_HTTP_CLIENTS = ("host", "content-type", "content-length")
 
@@ -30,8 +33,33 @@ def is_required(template: Template) -> bool:
     return not REQUIRED.isdisjoint(template.fields)
 
 
+def required_headers(scheme: BaseScheme) -> dict[str, str]:
+    """Each header of a signed request, with a description of its value."""
+    wire = wire_format(scheme)
+    if isinstance(wire, Recipe):
+        return {one.name: one.template for one in wire.headers.signing}
+    if isinstance(scheme, Rfc9421):
+        return {
+            "Signature-Input": f"RFC 9421, covering {', '.join(scheme.covered)}",
+            "Signature": f"RFC 9421, with {' or '.join(scheme.algorithms)}",
+        }
+    if isinstance(scheme, AwsSigV4):
+        return {
+            "Authorization": f"AWS Signature Version 4, for {scheme.service} in {scheme.region}",
+            "X-Amz-Date": TIMESTAMP_FORMATS["compact"].description,
+        }
+    if isinstance(wire, ListedLines):
+        listed = b" ".join(wire.least).decode()
+        return {
+            "Authorization": wire.header("ID", "ALGORITHM", listed, "BASE64"),
+            "Date": TIMESTAMP_FORMATS["http_date"].description,
+        }
+    names = wire.survey.headers if isinstance(wire, CustomFormat) else ()
+    return {name.decode().title(): f"As the scheme {scheme.name} writes it" for name in names}
+
+
 def digest_header(scheme: BaseScheme) -> str | None:
-    """The header that a request has if it has a body, besides the format's `required_headers`."""
+    """The header that a request has if it has a body, besides the `required_headers`."""
     if isinstance(scheme, Rfc9421):
         return "Content-Digest"
     return "Digest" if isinstance(scheme, Cavage) else None
@@ -43,6 +71,6 @@ def callers_headers(scheme: BaseScheme) -> list[str]:
         return [name.strip() for name in layout.named("header").values()]
     if not isinstance(scheme, Rfc9421 | Cavage):
         return []
-    ours = [*wire_format(scheme).required_headers, digest_header(scheme) or ""]
+    ours = [*required_headers(scheme), digest_header(scheme) or ""]
     made = {name.lower() for name in ours}
     return [name for name in scheme.covered if name[0] != "@" and name.lower() not in made]

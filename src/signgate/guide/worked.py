@@ -46,7 +46,7 @@ def _inputs(scheme: BaseScheme, example: Example) -> Iterator[str]:
         yield f"Key id: {code(key.id)}"
     if isinstance(key.signing, str):
         yield f"Secret: {code(key.signing)}"
-        yield f"The secret as key bytes, in hex: `{wire.key_bytes(key.signing).hex()}`"
+        yield f"The secret as key bytes, in hex: `{wire.signatures.key_bytes(key.signing).hex()}`"
     if example.credentials.timestamp is not None:
         written = example.credentials.fields["timestamp"].decode()
         as_signed = f", and is signed as {code(written)}" if written else ""
@@ -104,10 +104,12 @@ def _signature(scheme: BaseScheme, example: Example) -> Iterator[str]:
     wire, secret = wire_format(scheme), example.key.signing
     if isinstance(scheme, AwsSigV4) and isinstance(secret, str):
         time = example.added["X-Amz-Date"]
-        text, key = sigv4_values(scheme, wire.key_bytes(secret), time, example.signed_string)
+        text, key = sigv4_values(
+            scheme, wire.signatures.key_bytes(secret), time, example.signed_string
+        )
         yield from ("The string to sign:", block(text), f"The derived key, in hex: `{key.hex()}`")
-    raw = wire.decode_signature(example.signature.encode())
+    raw = wire.signatures.decode(example.signature.encode())
     lines = [f"The signature's bytes, in hex: `{raw.hex()}`"]
-    if wire.encoding != "hex" and not isinstance(scheme, CustomScheme):
+    if wire.signatures.encoding != "hex" and not isinstance(scheme, CustomScheme):
         lines.append(f"The signature, as it is written: `{example.signature}`")
     yield bullets(lines)

@@ -19,6 +19,23 @@ from signgate.schemes.common.message import Request, UnverifiedCredentials
 from signgate.stores.interface import AdmissionResult, Claim
 
 _find_boundary = re.compile(rb'(?i:multipart/[^;]+;.*\bboundary=)"?([^";]{1,200})', re.S).match
+_WHO_ACTS = {"actor_type", "actor_id", "on_behalf_of"}
+# Headers that describe one attempt, the body or negotiation. Any other might say who acts.
+# Whole names, since one like X-Value-Date or X-Payment-Request-Id is part of what is asked for.
+_varies = re.compile(
+    rb"""(?x)
+    accept | accept-(?:charset|encoding|language) | connection | keep-alive | expect | te
+    | transfer-encoding | content-(?:type|length|digest|md5) | digest | repr-digest
+    | idempotency-key | signature | signature-input | user-agent
+    | (?:x-)?(?:date|time|timestamp|nonce|(?:request|correlation|trace|span)-?id)
+    | (?:x-)?(?:retry|retries|attempt)(?:-(?:count|num|number|attempt))?
+    | x-(?:amz|ms|acs|goog)-(?:date|content-sha256|security-token|user-agent|client-request-id)
+    | traceparent | tracestate | baggage | b3 | sentry-trace
+    | x-amzn-trace-id | x-cloud-trace-context
+    | (?:amz-sdk|x-amz-sdk|x-amz-checksum|x-b3|x-datadog|x-stainless)-.*
+    | .*-nonce
+    """
+).fullmatch
 
 
 def fingerprint(request: Request, body: ReceivedBody) -> str:
@@ -26,24 +43,29 @@ def fingerprint(request: Request, body: ReceivedBody) -> str:
     return hashlib.sha256(b" ".join(content)).hexdigest()[:40]
 
 
-def meaning(
-    request: Request, content: bytes, wire: WireFormat, credentials: UnverifiedCredentials
+async def meaning(
+    request: Request, body: ReceivedBody, wire: WireFormat, credentials: UnverifiedCredentials
 ) -> str:
     """The same for every honest retry, and for nothing that asks or is signed otherwise."""
+    content = body.digest
+    if multipart := _find_boundary(request.headers.get(b"content-type", b""), 0, 1024):
+        parts = body.chunks(), b"--" + multipart[1].rstrip()
+        content = (
+            await asyncio.to_thread(_hash_parts, *parts) if body.spill else _hash_parts(*parts)
+        )
     query = request.query and wire.stable_query(request.query)
-    who = wire.signed_context(request, credentials)
-    asked = b" ".join((request.method.encode(), request.path, query, content, who))
-    return _short_hash(asked, 20)
+    who = signed_context(wire, credentials)
+    return _short_hash(b" ".join((request.method.encode(), request.path, query, content, who)), 20)
 
 
-def boundary_of(request: Request) -> bytes:
-    multipart = _find_boundary(request.headers.get(b"content-type", b""), 0, 1024)
-    return multipart[1].rstrip() if multipart else b""
-
-
-async def hash_of_parts(body: ReceivedBody, boundary: bytes) -> bytes:
-    parts = body.chunks(), b"--" + boundary
-    return await asyncio.to_thread(_hash_parts, *parts) if body.spill else _hash_parts(*parts)
+def signed_context(wire: WireFormat, credentials: UnverifiedCredentials) -> bytes:
+    """What is signed that says who acts, or where, beyond the method, target and body."""
+    if not credentials.signatures:
+        return b""
+    lines = {line for line in wire.signed_headers(credentials) if not _varies(line[0])}
+    for name in wire.signed & _WHO_ACTS:
+        lines.add((name.encode(), credentials.fields[name]))
+    return b"\n".join([b"%b: %b" % line for line in sorted(lines) if line[1]]) if lines else b""
 
 
 def scope_marks(scopes: Iterable[str]) -> str:

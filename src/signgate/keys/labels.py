@@ -2,6 +2,7 @@
 
 from signgate.keys.key import Key, secret_hashes
 
+MAX_CACHED_KEYS = 100_000
 MAX_ENDPOINT_KEYS = 32
 """How many keys a scheme may have if each must be tried."""
 

@@ -50,6 +50,8 @@ class Entry(NamedTuple):
     reason: str | None = None
     """Why signgate answered it: `duplicate`, `handshake`, or a refusal's reason, for which
     `error_code` is the scheme's own word."""
+    detail: str | None = None
+    """A refusal's message, which tells apart the faults that share a reason."""
 
     def as_dict(self) -> dict[str, Any]:
         return self._asdict() | {"time": to_iso(self.time, "milliseconds")}

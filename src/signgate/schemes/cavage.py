@@ -28,7 +28,7 @@ from signgate.schemes.common.message import (
     wrong_hash,
 )
 from signgate.schemes.common.parameters import read_parameters
-from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.common.signatures import Signatures, SignedString, SigningKey
 from signgate.schemes.common.templates import IDEMPOTENCY_KEY, read_optional
 from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS, parse_date_header
 
@@ -124,12 +124,10 @@ class Cavage(BaseScheme):
 class ListedLines(WireFormat):
     """A request's `details` are the listed names with their values. A target has no value."""
 
-    signed_fields = frozenset()
+    signed = frozenset({"timestamp", "path", "body"})
     authorities_use = "optional"
-    ecdsa_formats = ("der", "raw")  # The drafts do not say, and libraries differ.
 
     def __init__(self, scheme: Cavage) -> None:
-        super().__init__(scheme, "base64", [one.removeprefix("hmac-") for one in scheme.algorithms])
         self._scheme = scheme
         self._dialect = dialect = _DIALECTS[scheme.dialect]
         self._word = dialect.word.lower().encode()
@@ -143,20 +141,17 @@ class ListedLines(WireFormat):
             for name in (one, *_WIRE_NAMES.get(one, ()))
         }
         self._named[b""] = self._named[b"hs2019"] = ()
-        self._least = [next(iter(dialect.target_lines)), b"date", *self._covered]
-        listed = b" ".join(self._least).decode()
+        self.least = [next(iter(dialect.target_lines)), b"date", *self._covered]
         self.header_names = {"idempotency_key": IDEMPOTENCY_KEY.name}
-        self.required_headers = {
-            "Authorization": self._header("ID", "ALGORITHM", listed, "BASE64"),
-            "Date": TIMESTAMP_FORMATS["http_date"].description,
-        }
+        algorithms = [one.removeprefix("hmac-") for one in scheme.algorithms]
+        signatures = Signatures(scheme, "base64", algorithms)
+        signatures.ecdsa_formats = ("der", "raw")  # The drafts do not say, and libraries differ.
+        listed = b" ".join(self.least).decode()
         challenge = f'{dialect.word} realm="{scheme.name}",headers="{listed}"'
-        self.challenge_headers = [(b"www-authenticate", challenge.encode())]
+        super().__init__(scheme, signatures, challenge)
 
     def recognizes(self, request: Request) -> bool:
         return self._carrier(request) is not None
-
-    is_attempted = recognizes
 
     def _carrier(self, request: Request) -> bytes | None:
         for name in self._dialect.carriers:
@@ -236,51 +231,35 @@ class ListedLines(WireFormat):
             if values.keys().isdisjoint(choices):
                 raise unreadable(f"The signature must cover {b' or '.join(choices).decode()}.")
 
-    def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
+    def signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
         return [line for line in credentials.details if not line[0].startswith(b"(")]
 
-    def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
+    def check_body(self, credentials: UnverifiedCredentials, body: Body) -> None:
         is_covered = any(name in _DIGEST_HEADERS for name, _ in credentials.details)
         if body.size and self._scheme.require_digest and not is_covered:
             raise unreadable("The signature must cover digest, since the request has a body.")
         if credentials.fields["body_hash"] not in (b"", body.digest):
             raise wrong_hash("The Digest header", body.size)
 
-    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
-        return self._signed_text(request, credentials, b"1.1", b"", credentials.fields.get("names"))
-
-    def other_forms(
+    def signed_strings(
         self, request: Request, credentials: UnverifiedCredentials, body: Body
-    ) -> Iterator[bytes]:
-        # A proxy may have changed the HTTP version, and ASGI cannot tell `/a?` from `/a`.
-        names = dict.fromkeys((credentials.fields.get("names"), None))
-        spellings = product((b"1.1", b"2", b"2.0", b"1.0"), (b"", b"?"), names)
-        texts = dict.fromkeys(self._signed_text(request, credentials, *one) for one in spellings)
-        return iter([*texts][1:])
-
-    def _signed_text(
-        self,
-        request: Request,
-        credentials: UnverifiedCredentials,
-        version: bytes,
-        mark: bytes,
-        names: bytes | None,
-    ) -> bytes:
-        """`names` are as the client listed them. With None, they are in lower case."""
+    ) -> Iterator[SignedString]:
         method, targets = request.method.encode(), self._dialect.target_lines
-        parts = {
-            b"METHOD": method,
-            b"method": method.lower(),
-            b"target": request.path + (b"?" + request.query if request.query else mark),
-            b"version": version,
-        }
-        spelt = names.split() if names else [name for name, _ in credentials.details]
-        lines = [
-            targets[name] % parts if name in targets else label + b": " + value
-            for label, (name, value) in zip(spelt, credentials.details, strict=True)
-        ]
-        whole = {b"key_id": credentials.fields["key_id"], b"lines": b"\n".join(lines)}
-        return self._dialect.whole % whole
+        listed = [name for name, _ in credentials.details]
+        # ASGI cannot tell `/a?` from `/a`, and a proxy may have changed the HTTP version.
+        queries = [b"?" + request.query] if request.query else [b"", b"?"]
+        versions = [b"1.1", b"2", b"2.0", b"1.0"] if b"request-line" in listed else [b""]
+        as_sent = credentials.fields.get("names", b"").split()
+        cases = [as_sent, listed] if as_sent and as_sent != listed else [listed]
+        for query, version, labels in product(queries, versions, cases):
+            parts = {b"METHOD": method, b"method": method.lower(), b"version": version}
+            parts[b"target"] = request.path + query
+            lines = [
+                targets[name] % parts if name in targets else label + b": " + value
+                for label, (name, value) in zip(labels, credentials.details, strict=True)
+            ]
+            whole = {b"key_id": credentials.fields["key_id"], b"lines": b"\n".join(lines)}
+            yield SignedString(self._dialect.whole % whole, body)
 
     def sign_request(
         self, request: Request, *, key_id: str, secret: SigningKey, now: float, nonce: str
@@ -291,19 +270,19 @@ class ListedLines(WireFormat):
             added["Digest"] = "SHA-256=" + base64.b64encode(content.digest).decode()
         headers = request.with_headers(added).joined_headers()
         extras = (b"host", b"digest", b"content-type", IDEMPOTENCY_KEY.wire_name)
-        names = list(dict.fromkeys([*self._least, *(one for one in extras if headers.get(one))]))
+        names = list(dict.fromkeys([*self.least, *(one for one in extras if headers.get(one))]))
         credentials = UnverifiedCredentials(
             {"key_id": key_id.encode()}, now, (), "sha256", details=self._listed(names, headers, {})
         )
-        message = self.canonical(request, credentials, content)
-        signature = self.signature(secret, message, credentials, content).decode()
-        algorithm = self.algorithm_for(secret)
+        string = next(self.signed_strings(request, credentials, content))
+        signature = self.signatures.sign(secret, string).decode()
+        algorithm = self.signatures.algorithm_for(secret)
         unnamed = f"hmac-{algorithm}" if isinstance(secret, str) else "hs2019"
         called = _WIRE_NAMES.get(algorithm, (unnamed,))[0]
-        added["Authorization"] = self._header(key_id, called, b" ".join(names).decode(), signature)
+        added["Authorization"] = self.header(key_id, called, b" ".join(names).decode(), signature)
         return Signed(added, request.query, request.body)
 
-    def _header(self, *values: str) -> str:
+    def header(self, *values: str) -> str:
         dialect = self._dialect
         names = (dialect.key_parameter, "algorithm", "headers", "signature")
         parameters = (f'{name}="{value}"' for name, value in zip(names, values, strict=True))

@@ -43,15 +43,19 @@ def as_caller(app: ASGIApp, **fields: Any) -> Iterator[None]:
         async def check(
             self, request: Arrival, body: ReceivedBody, rule: Rule, outer: Decision | None = None
         ) -> Decision:
-            found = await super().check(request, body, rule, outer)
-            if found.refusal and found.refusal.reason == "missing_auth" and _is_bare(request, rule):
-                own = {"scheme": found.scheme.name, "request_id": found.request_id}
+            decision = await super().check(request, body, rule, outer)
+            if (
+                decision.refusal
+                and decision.refusal.reason == "missing_auth"
+                and _is_bare(request, rule)
+            ):
+                own = {"scheme": decision.scheme.name, "request_id": decision.request_id}
                 with suppress(Refusal):
-                    if place := found.scheme.key_id_place:
+                    if place := decision.scheme.key_id_place:
                         own["key_id"] = place.read(request, request.path_params).decode()
-                found.caller = make_context(**own | fields)
-                found.refusal, found.is_accepted = None, True
-            return found
+                decision.context = make_context(**own | fields)
+                decision.refusal, decision.is_accepted = None, True
+            return decision
 
     with gates_in_memory(app, None, app_keys=True, kind=LenientGate):
         yield

@@ -80,7 +80,7 @@ def _in_memory(
         "redis_replicas": 0,
         "clock": clock or real.clock,
         "resolve_account": real.resolve_account,
-        "keys": real.lookup if app_keys and not real.uses_stored_keys else None,
+        "keys": real.key_source if app_keys and not real.uses_stored_keys else None,
     }
     guard._gate = kind(settings_from(options, Options.__annotations__), options, real.routing)
     try:

@@ -114,8 +114,10 @@ class Signers:
         if scheme.name not in self._keys:
             private, environment = None, self._gates[0].settings.environment
             key = self._given or make_key(environment=environment)
-            if not scheme.wire.takes_secrets and not (self._given and scheme is self._first):
-                private = generate_private_key(scheme.wire.algorithm)
+            if not scheme.wire.signatures.takes_secrets and not (
+                self._given and scheme is self._first
+            ):
+                private = generate_private_key(scheme.wire.signatures.algorithms[0])
                 key = make_key(secret="", public_key=private.public.pem, environment=environment)
             key = replace(key, scheme=scheme.name, scopes=[*key.scopes, *self._scopes])
             self._keys[scheme.name] = key, private
@@ -148,7 +150,7 @@ class Signers:
 
 async def _apps_key(gate: Gate, scheme: ActiveScheme, named: str) -> Key | None:
     """None for a tenant that the app does not know, whose request is then refused."""
-    found = await gate.lookup.find(f"id:{named}" if named else f"scheme:{scheme.name}")
+    found = await gate.key_source.find(f"id:{named}" if named else f"scheme:{scheme.name}")
     usable = sorted(
         (one for one in found if one.mode == "hmac"), key=lambda k: k.status != "active"
     )

@@ -5,9 +5,9 @@ from signgate.guide.steps.cavage import cavage_steps
 from signgate.guide.steps.recipe import recipe_steps
 from signgate.guide.steps.rfc9421 import rfc9421_steps
 from signgate.guide.steps.sigv4 import sigv4_steps
-from signgate.guide.traits import layout_of
+from signgate.guide.traits import layout_of, required_headers
 from signgate.schemes.cavage import Cavage
-from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.sigv4 import AwsSigV4
 
@@ -21,7 +21,7 @@ def steps(scheme: BaseScheme) -> str:
         return cavage_steps(scheme)
     if isinstance(scheme, AwsSigV4):
         return sigv4_steps(scheme)
-    headers = wire_format(scheme).required_headers
+    headers = required_headers(scheme)
     return paragraphs(
         "This format is defined by a program on the server, so its steps cannot be listed here. "
         "Ask the API's operator for them. The worked examples come from that program, and show "

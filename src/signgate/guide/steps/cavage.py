@@ -2,6 +2,7 @@
 
 from signgate.guide.markdown import block, code, numbered, paragraphs
 from signgate.guide.steps import phrases
+from signgate.guide.traits import required_headers
 from signgate.schemes.cavage import Cavage
 from signgate.schemes.common.format import wire_format
 
@@ -22,18 +23,18 @@ def cavage_steps(scheme: Cavage) -> str:
         for name in ("host", "digest", "content-type", "idempotency-key")
         if name not in demanded
     ]
-    fixed = wire.required_headers["Authorization"].split('"')
+    fixed = required_headers(scheme)["Authorization"].split('"')
     fixed[1::2] = "{key_id}", "{algorithm}", "{names}", "{signature}"
     hashes = [one for one in scheme.algorithms if one.startswith("hmac-")]
     called = [f"`{hashes[0]}`, or the name of another HMAC that you used"] if hashes else []
-    called += ["`hs2019` for a key pair"] * wire.takes_public_keys
+    called += ["`hs2019` for a key pair"] * wire.signatures.takes_public_keys
     return paragraphs(
         f"This is HTTP Signatures, the drafts before RFC 9421, in the dialect `{scheme.dialect}`. "
         "Below, replace each name in braces, and its braces, with that value.",
         phrases.BEFORE_SIGNING,
         "### 1. Add the date and the body's hash",
         block("Date: {date}\nDigest: SHA-256={hash}"),
-        f"`{{date}}` is the current time as {wire.required_headers['Date']}. `{{hash}}` is the "
+        f"`{{date}}` is the current time as {required_headers(scheme)['Date']}. `{{hash}}` is the "
         f"SHA-256 hash of the body's bytes, in {phrases.ENCODINGS['base64']}."
         + ("" if always else " With no body, leave `Digest` out."),
         "### 2. List what is signed",

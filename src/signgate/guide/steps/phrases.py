@@ -73,8 +73,8 @@ def secret_as_key(scheme: BaseScheme) -> str:
 
 def signature_step(scheme: BaseScheme) -> str:
     wire = wire_format(scheme)
-    hashes = [f"HMAC-{one.upper()}" for one in wire.algorithms if one in HASHES]
-    public = [one for one in wire.algorithms if one not in HASHES]
+    hashes = [f"HMAC-{one.upper()}" for one in wire.signatures.algorithms if one in HASHES]
+    public = [one for one in wire.signatures.algorithms if one not in HASHES]
     blocks = []
     if hashes:
         others = f" The server also takes {codes(hashes[1:])}." if hashes[1:] else ""
@@ -86,9 +86,12 @@ def signature_step(scheme: BaseScheme) -> str:
         blocks += [
             "With a key pair, sign the signed string with your private key, in the algorithm "
             "that fits the public key that the server holds for you:",
-            bullets(f"`{one}`: {_public_algorithm(one, wire.ecdsa_formats[0])}." for one in public),
+            bullets(
+                f"`{one}`: {_public_algorithm(one, wire.signatures.ecdsa_formats[0])}."
+                for one in public
+            ),
         ]
-    encoding = ENCODINGS[wire.encoding]
+    encoding = ENCODINGS[wire.signatures.encoding]
     return paragraphs(
         *blocks, f"Write the raw bytes of the result in {encoding}. This is the signature."
     )

@@ -1,12 +1,11 @@
 """The steps of RFC 9421, narrowed to one way that this server takes."""
 
-import http_sf
-
 from signgate.guide.markdown import block, bullets, code, numbered, paragraphs
 from signgate.guide.steps import phrases
 from signgate.schemes.common.format import wire_format
 from signgate.schemes.rfc9421 import Rfc9421
-from signgate.schemes.rfc9421.components import as_item
+from signgate.schemes.rfc9421.components import identifier
+from signgate.schemes.rfc9421.fields import write_string
 
 _DERIVED = {
     "@method": phrases.METHOD,
@@ -31,14 +30,14 @@ def rfc9421_steps(scheme: Rfc9421) -> str:
     wire, label = wire_format(scheme), scheme.label or "sig"
     always = "content-digest" in scheme.covered
     optional = {name.lower(): field for field, name in wire.header_names.items()}
-    components = [f"{code(_identifier(name))}: {_meaning(name)}." for name in scheme.covered]
+    components = [f"{code(identifier(name))}: {_meaning(name)}." for name in scheme.covered]
     components += [
-        f"{code(_identifier(name))}, only if you send that header: {_HEADER}."
+        f"{code(identifier(name))}, only if you send that header: {_HEADER}."
         for name in ("content-digest", "content-type", *optional)
         if name not in scheme.covered
     ]
-    tag = f";tag={http_sf.ser(scheme.tag)}" if scheme.tag else ""
-    algorithm = "" if wire.takes_secrets else ';alg="{algorithm}"'
+    tag = f";tag={write_string(scheme.tag)}" if scheme.tag else ""
+    algorithm = "" if wire.signatures.takes_secrets else ';alg="{algorithm}"'
     parameters = '({components});created={created};keyid="{key_id}";nonce="{nonce}"'
     return paragraphs(
         "This is HTTP Message Signatures (RFC 9421), with the body's hash as in RFC 9530. A "
@@ -81,7 +80,7 @@ def rfc9421_steps(scheme: Rfc9421) -> str:
         ),
         'With a key pair, you may add `;alg="{algorithm}"` after the nonce, with its name from '
         "step 5."
-        if wire.takes_secrets and wire.takes_public_keys
+        if wire.signatures.takes_secrets and wire.signatures.takes_public_keys
         else "",
         "### 4. Build the signed string",
         "Write one line for each component, in the same order: its identifier, a colon, one "
@@ -95,10 +94,6 @@ def rfc9421_steps(scheme: Rfc9421) -> str:
         "for byte, and both colons around the signature are part of the value.",
         block(f"Signature-Input: {label}={{parameters}}\nSignature: {label}=:{{signature}}:"),
     )
-
-
-def _identifier(name: str) -> str:
-    return http_sf.ser(as_item(name))
 
 
 def _meaning(name: str) -> str:

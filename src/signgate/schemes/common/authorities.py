@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.schemes.common.format import BaseScheme, wire_format
-from signgate.schemes.common.message import Request
+from signgate.schemes.common.message import MAX_HEADER_BYTES, Request
 
 _DEFAULT_PORT = re.compile(rb":(?:80|443)\Z")
 _MAX_LOGGED_BYTES = 256
@@ -26,7 +26,9 @@ def with_authorities(scheme: BaseScheme, hosts: Sequence[str]) -> BaseScheme:
 
 def host_of(request: Request) -> bytes:
     """The Host header in lower case, less a default port."""
-    return _DEFAULT_PORT.sub(b"", request.headers.get(b"host", b"").strip().lower())
+    return _DEFAULT_PORT.sub(
+        b"", request.headers.get(b"host", b"")[:MAX_HEADER_BYTES].strip().lower()
+    )
 
 
 class Authorities:

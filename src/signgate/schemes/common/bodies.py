@@ -2,13 +2,14 @@
 
 import json
 import re
-from collections.abc import Container, Sequence
-from itertools import islice
-from typing import Any
+from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
+from itertools import chain, islice
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 from signgate.errors import Refusal
-from signgate.schemes.common.message import Request
+from signgate.schemes.common.message import MAX_HEADER_BYTES, Request, check_length
 
 MAX_PAIRS = 1000
 MAX_JSON_DEPTH = 32
@@ -19,12 +20,14 @@ FORM = b"application/x-www-form-urlencoded"
 MULTIPART = b"multipart/form-data"
 
 Pair = tuple[bytes, bytes]
+T = TypeVar("T")
 
+_BETWEEN = chr(256)  # No byte decodes to it.
+_ESCAPES = [*(quote(bytes([byte]), safe="") for byte in range(256)), "&"]
 _STRAY_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
-_ESCAPED_SEPARATOR = re.compile(rb"%(?:26|3[Dd])")
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'[]{}"')
-_BOUNDARY = re.compile(rb';\s*boundary="?([^";]{1,70})"?\s*(?=;|\Z)', re.IGNORECASE)
+_BOUNDARY = re.compile(rb';\s*+boundary="?([^";]{1,70}+)"?\s*+(?=;|\Z)', re.IGNORECASE)
 _UTF8 = re.compile(rb'charset=("?)utf-?8\1(?= *(?:;|\Z))')
 _LIKE_ASCII = re.compile(rb'charset=("?)(?:us-ascii|iso-8859-1|windows-1252)\1(?= *(?:;|\Z))')
 _NO_CODING = (b"", b"identity", b"utf-8")  # Some senders put the charset there.
@@ -39,7 +42,31 @@ def unreadable(problem: str) -> Refusal:
 
 
 def media_type(request: Request) -> bytes:
-    return request.headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
+    kind = request.headers.get(b"content-type", b"")[:MAX_HEADER_BYTES].partition(b";")[0]
+    return kind.strip().lower()
+
+
+def parse_once(request: Request, parse: Callable[[bytes], T], data: bytes) -> T:
+    """For all who read one request's body or query. So none may change the result."""
+    known: Any = request.parsed.get(parse)
+    if known is None or known[0] is not data:
+        try:
+            known = data, parse(data), ""
+        except Refusal as refusal:
+            known = data, None, refusal.message
+        request.parsed[parse] = known
+    if known[2]:
+        raise unreadable(known[2])
+    result: T = known[1]
+    return result
+
+
+def query_pairs(request: Request) -> list[Pair]:
+    return parse_once(request, _decode_query, request.query)
+
+
+def form_pairs(request: Request) -> list[Pair]:
+    return parse_once(request, _decode_form, request.body)
 
 
 def decode_pairs(text: bytes, what: str) -> list[Pair]:
@@ -50,11 +77,13 @@ def decode_pairs(text: bytes, what: str) -> list[Pair]:
         islice(_STRAY_PERCENT.finditer(text), _MAX_STRAYS, None)
     ):
         raise unreadable(f"The {what} has more than {_MAX_STRAYS} % signs that escape nothing.")
-    text = text.replace(b"+", b" ")
-    if not _ESCAPED_SEPARATOR.search(text):  # Then one pass can decode all the pairs.
-        return [pair.partition(b"=")[::2] for pair in unescape(text).split(b"&") if pair]
-    split = (pair.partition(b"=") for pair in text.split(b"&") if pair)
-    return [(unescape(name), unescape(value)) for name, _, value in split]
+    split = [pair.partition(b"=") for pair in text.replace(b"+", b" ").split(b"&") if pair]
+    names, _, values = zip(*split, strict=True) if split else ((), (), ())
+    return list(zip(_unescape_each(names), _unescape_each(values), strict=False))
+
+
+_decode_query = partial(decode_pairs, what="query")
+_decode_form = partial(decode_pairs, what="form")
 
 
 def unambiguous_form(request: Request) -> list[Pair]:
@@ -63,7 +92,7 @@ def unambiguous_form(request: Request) -> list[Pair]:
     # Some parsers end a value at a bare `;`, and some read bare bytes as Latin-1.
     if b";" in request.body or not request.body.isascii():
         raise unreadable("The form has a semicolon or a non-ASCII byte. Percent-encode it.")
-    return decode_pairs(request.body, "form")
+    return form_pairs(request)
 
 
 def unambiguous_json(request: Request, *, numbers_as_text: bool = True) -> Any:
@@ -81,6 +110,8 @@ def _check_decoding(request: Request) -> None:
     headers = request.headers
     if b"content_type" in headers or b"content_encoding" in headers:  # Django may take them.
         raise unreadable("Content-Type and Content-Encoding must be spelt with a hyphen.")
+    for name in headers.keys() & (b"content-type", b"content-encoding"):
+        check_length(f"{name.decode()} header", headers[name])
     if headers.get(b"content-encoding", b"").strip().lower() not in _NO_CODING:
         raise unreadable("The body must have no Content-Encoding.")
     label = _UTF8.sub(b"", headers.get(b"content-type", b"").lower())
@@ -92,23 +123,52 @@ def _check_decoding(request: Request) -> None:
 
 def escape(text: bytes) -> bytes:
     """Percent-encoding that spares only letters, digits and `-_.~`."""
-    return quote(text, safe="").encode()
+    return _escape_joined([text])
+
+
+def escape_pairs(pairs: Sequence[Pair]) -> list[Pair]:
+    escaped = _escape_joined(chain.from_iterable(pairs)).split(b"&")
+    return list(zip(escaped[::2], escaped[1::2], strict=False))
+
+
+def escape_anew(path: bytes, spared: bytes = b"") -> bytes:
+    """Each segment of a path, decoded and escaped again, with these characters left bare."""
+    segments = _unescape_each(path.replace(b"&", b"%26").split(b"/"))
+    escaped = _escape_joined(segments).replace(b"&", b"/")
+    for byte in spared:
+        escaped = escaped.replace(b"%%%02X" % byte, bytes([byte]))
+    return escaped
+
+
+def _escape_joined(texts: Iterable[bytes]) -> bytes:
+    """Joined by `&`. A call for each would cost several times as much."""
+    return _BETWEEN.join([one.decode("latin-1") for one in texts]).translate(_ESCAPES).encode()
 
 
 def unescape(text: bytes) -> bytes:
     """As `unquote_to_bytes`, whose loop in Python takes half a second over a hostile megabyte."""
-    if b"%" not in text:
-        return text
-    as_literal = _STRAY_PERCENT.sub(rb"%25", text).replace(b"\\", b"\\\\").replace(b"%", b"\\x")
-    return as_literal.decode("unicode_escape").encode("latin-1")
+    return _as_literal(text).decode("unicode_escape").encode("latin-1") if b"%" in text else text
+
+
+def _unescape_each(texts: Sequence[bytes]) -> Sequence[bytes]:
+    """In one pass. Only the last of them may hold an `&`."""
+    if b"%" not in (joined := b"&".join(texts)):
+        return texts
+    literal = _as_literal(joined).replace(b"&", rb"\u0100", len(texts) - 1)
+    return [one.encode("latin-1") for one in literal.decode("unicode_escape").split(_BETWEEN)]
+
+
+def _as_literal(text: bytes) -> bytes:
+    """With its escapes as Python writes them, which a codec can then decode."""
+    return _STRAY_PERCENT.sub(rb"%25", text).replace(b"\\", b"\\\\").replace(b"%", b"\\x")
 
 
 def without_pairs(text: bytes, names: Container[bytes]) -> bytes:
     """The query or form as sent, less these parameters."""
+    pairs = text.split(b"&", MAX_PAIRS)
+    sent = [pair.partition(b"=")[0].replace(b"+", b" ") for pair in pairs]
     return b"&".join(
-        pair
-        for pair in text.split(b"&", MAX_PAIRS)
-        if unescape(pair.partition(b"=")[0].replace(b"+", b" ")) not in names
+        [pair for pair, name in zip(pairs, _unescape_each(sent), strict=True) if name not in names]
     )
 
 
@@ -129,7 +189,7 @@ def only_value(pairs: Sequence[Pair], name: bytes, what: str) -> bytes | None:
 
 def multipart_pairs(request: Request) -> list[Pair]:
     """Enough of a multipart form to find credentials in it. Never for values that an app trusts."""
-    boundary = _BOUNDARY.search(request.headers.get(b"content-type", b""))
+    boundary = _BOUNDARY.search(request.headers.get(b"content-type", b""), 0, 1024)
     if not boundary:
         raise unreadable("The multipart form has no boundary.")
     parts = (b"\r\n" + request.body).split(b"\r\n--" + boundary[1].rstrip(), MAX_PAIRS + 1)[1:]
@@ -143,7 +203,9 @@ def json_body(request: Request, *, numbers_as_text: bool = True) -> Any:
     if media_type(request) in (FORM, MULTIPART):
         # A body can be valid as both, and the app would read the form.
         raise unreadable("The body must be JSON, but its Content-Type is that of a form.")
-    return read_json(request.body or b"{}", numbers_as_text=numbers_as_text)
+    if numbers_as_text:
+        return parse_once(request, read_json, request.body or b"{}")
+    return read_json(request.body or b"{}", numbers_as_text=False)  # Its caller may change it.
 
 
 def read_json(data: bytes, *, numbers_as_text: bool = True) -> Any:
@@ -207,14 +269,3 @@ def json_text(document: Any, path: str) -> bytes | None:
     if value is None:
         return None
     return (value if isinstance(value, str) else json.dumps(value)).encode(errors="surrogatepass")
-
-
-def put_json(document: Any, path: str, value: object) -> None:
-    *above, last = path.split(".")
-    try:
-        for step in above:
-            is_list = isinstance(document, list)
-            document = document[int(step)] if is_list else document.setdefault(step, {})
-        document[int(last) if isinstance(document, list) else last] = value
-    except (AttributeError, LookupError, TypeError, ValueError):
-        raise unreadable(f"The JSON body has no place for {path}.") from None

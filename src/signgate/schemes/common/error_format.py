@@ -1,4 +1,4 @@
-"""How a scheme words a refusal: its code, its status and its body."""
+"""How a scheme words a refusal: its code, its status, its body and its challenge."""
 
 import json
 from json.encoder import encode_basestring_ascii as _quoted
@@ -10,8 +10,10 @@ from signgate.schemes.common.policy import Policy
 
 
 class ErrorFormat:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, challenge: str) -> None:
         self._policy = policy
+        self.challenge_headers = [(b"www-authenticate", challenge.encode())]
+        """Sent with each 401."""
         try:
             if policy.error_body:
                 json.loads(self.body(Refusal("missing_auth", "text"), "req_0", 0))

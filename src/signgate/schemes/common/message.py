@@ -51,6 +51,7 @@ class Request:
         "headers",
         "is_socket",
         "method",
+        "parsed",
         "path",
         "query",
         "url_scheme",
@@ -75,6 +76,11 @@ class Request:
         self.header_lines = header_lines
         self.headers = dict(header_lines)
         self.url_scheme = url_scheme
+        self.parsed: dict[object, Any] = {}
+
+    def other_spellings(self) -> Iterable["Request"]:
+        """As its client may have sent it, if that was lost on the way."""
+        return ()
 
     def with_headers(self, added: Mapping[str, str]) -> "Request":
         lines = {name.lower().encode(): value.encode() for name, value in added.items()}
@@ -83,8 +89,11 @@ class Request:
 
     def but(self, **changes: Any) -> "Request":
         """A copy with another method, path, query or body."""
-        parts = {name: getattr(self, name) for name in Request.__slots__ if name != "headers"}
-        return Request(**parts | changes)
+        parts = {name: getattr(self, name) for name in Request.__slots__}
+        del parts["headers"], parts["parsed"]
+        copy = Request(**parts | changes)
+        copy.parsed = self.parsed
+        return copy
 
     def joined_headers(self, joiner: bytes = b", ") -> dict[bytes, bytes]:
         """The headers, with the lines of a repeated one joined into one value."""
@@ -98,8 +107,7 @@ class Request:
     def opens_with(self, name: bytes, word: bytes) -> bool:
         """Whether any line of a header starts with this word, which is in lower case."""
         return name in self.headers and any(
-            one == name and value.lower().split(maxsplit=1)[:1] == [word]
-            for one, value in self.header_lines
+            one == name and first_word(value) == word for one, value in self.header_lines
         )
 
     def refuse_repeats(self, names: Container[bytes]) -> None:
@@ -136,12 +144,23 @@ class Signed(NamedTuple):
     body: bytes
 
 
-def check_value(
+def first_word(value: bytes) -> bytes:
+    """In lower case."""
+    return b"".join(value.lstrip()[:MAX_HEADER_BYTES].split(maxsplit=1)[:1]).lower()
+
+
+def check_length(
     what: str, value: bytes, limit: int = MAX_HEADER_BYTES, reason: str = "missing_auth"
 ) -> None:
     """`what` is like "Date header"."""
     if len(value) > limit:
         raise Refusal(reason, f"The {what} is too long; the limit is {limit} bytes.")
+
+
+def check_value(
+    what: str, value: bytes, limit: int = MAX_HEADER_BYTES, reason: str = "missing_auth"
+) -> None:
+    check_length(what, value, limit, reason)
     if not _is_printable(value):
         raise Refusal(reason, f"The {what} has a non-ASCII or control character.")
 
@@ -186,7 +205,7 @@ class BytesBody:
 
 @dataclass(slots=True, repr=False)
 class UnverifiedCredentials:
-    """What a request says about itself. Nothing here is to be believed before `verify`."""
+    """What a request says about itself. Nothing here is to be believed before the search."""
 
     fields: dict[str, bytes]
     """By field name, as sent. An absent field is empty."""
@@ -198,7 +217,7 @@ class UnverifiedCredentials:
     algorithms: Sequence[str] = ()
     """Those of the scheme's that the request leaves open. Empty: all of them."""
     details: Any = None
-    """Whatever else the format's `parse` has to tell its `canonical`."""
+    """Whatever else the format's `parse` has to tell its other methods."""
     by_kind: tuple[Sequence[bytes], Sequence[bytes]] | None = None
     """`signatures` as MACs and public-key signatures, where the format marks which is which."""
     lifetime: float | None = None

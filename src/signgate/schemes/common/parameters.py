@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from signgate.errors import Refusal
 
 SEPARATORS = (",", ";", "&")
+MAX_PARAMETERS = 32
 
 _FINDERS = {
     ",": re.compile(rb'([^\s,=]*)=(?:"([^"]*)"(?![^\s,])|([^\s,]*))|([^\s,]+)').finditer,
@@ -16,7 +17,9 @@ _FINDERS = {
 
 def split_parameters(text: bytes, separator: str = ",") -> Iterator[tuple[bytes | None, bytes]]:
     """Names and unquoted values. A word with no `=` has the name None."""
-    for found in _FINDERS[separator](text):
+    for count, found in enumerate(_FINDERS[separator](text)):
+        if count == MAX_PARAMETERS:
+            raise Refusal("missing_auth", f"A header has more than {MAX_PARAMETERS} parameters.")
         name, quoted, plain, word = found.groups()
         yield name, word or quoted or (plain or b"").strip()
 

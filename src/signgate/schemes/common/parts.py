@@ -7,7 +7,7 @@ from signgate.errors import ConfigurationError
 from signgate.keys.key import is_key_id
 from signgate.schemes.common import bodies
 from signgate.schemes.common.bodies import unreadable
-from signgate.schemes.common.message import HEADER_NAME, Request
+from signgate.schemes.common.message import HEADER_NAME, Request, check_length
 
 _PART = rf"host|header:{HEADER_NAME.pattern}|(?:query|form|json):\S+"
 _PORT = re.compile(rb":\d{1,5}\Z")
@@ -50,7 +50,7 @@ class Part:
             case "query":
                 if b";" in request.query:  # Some parsers take it for `&`.
                     raise unreadable("The query has a semicolon. Percent-encode it.")
-                pairs = bodies.decode_pairs(request.query, "query")
+                pairs = bodies.query_pairs(request)
             case "form":
                 request.refuse_repeats((b"content-type",))
                 is_form = bodies.media_type(request) == bodies.FORM
@@ -63,6 +63,7 @@ class Part:
         # WSGI and Django do not tell `-` from `_`.
         lines = [(one.replace(b"_", b"-"), value.strip()) for one, value in request.header_lines]
         value = bodies.only_value(lines, name.lower().replace("_", "-").encode(), self.what)
+        check_length(self.what, value or b"")
         return value if value and name.lower().encode() in request.headers else b""
 
 

@@ -1,6 +1,7 @@
 """A format written in Python, for what a definition cannot say."""
 
-from collections.abc import Callable, Sequence
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -21,7 +22,7 @@ from signgate.schemes.common.message import (
     check_value,
     too_many_signatures,
 )
-from signgate.schemes.common.signatures import SigningKey
+from signgate.schemes.common.signatures import Signatures, SignedString, SigningKey
 from signgate.schemes.common.templates import IDEMPOTENCY_KEY, read_optional
 from signgate.schemes.custom.interface import Credentials, CustomInterface, Message
 from signgate.schemes.custom.survey import SAMPLE_SECRET, survey
@@ -46,33 +47,46 @@ class CustomScheme(CustomInterface, BaseScheme):
         return CustomFormat(self)
 
 
-class CustomFormat(WireFormat):
-    """A request's `details` are the Message that the scheme last saw of it."""
-
-    signs_raw_body = True
+class _CustomSignatures(Signatures):
+    """A string's `context` is the Message that it was made of."""
 
     def __init__(self, scheme: CustomInterface) -> None:
         super().__init__(scheme, "hex", [scheme.algorithm])
         self._scheme = scheme
-        self._found = found = survey(scheme)
-        self._authorities = Authorities(scheme.authorities)
-        self.authorities_use = "required" if "host" in found.signed else "unused"
         self.ecdsa_formats = (scheme.ecdsa_format,)
-        self.parses_body = scheme.parses_body
-        self.rewrites_request = bool(found.parameters or found.writes_body or scheme.parses_body)
-        self.has_key_id = "key_id" in found.carried
-        self.signed_fields = found.signed & found.carried
-        self.signs_timestamp = "timestamp" in self.signed_fields
-        self.nonce_can_shift = "nonce" in self.signed_fields
-        self.header_names = {"idempotency_key": IDEMPOTENCY_KEY.name} if self.has_key_id else {}
-        self.required_headers = {
-            name.decode().title(): f"As the scheme {scheme.name} writes it"
-            for name in found.headers
-        }
+
+    def keyed(self, key: bytes, algorithm: str) -> bytes:
+        return key
+
+    def mac(self, keyed: bytes, string: SignedString) -> bytes:
+        return _guarded(self._scheme.mac, keyed, string.text, string.context)
+
+    def hash_of_signed(self, string: SignedString) -> bytes:
+        # The scheme's `mac` may sign more than `signed_bytes` gives.
+        text = self.mac(SAMPLE_SECRET, string) if self.takes_secrets else string.text
+        return hashlib.sha256(text).digest()
+
+
+class CustomFormat(WireFormat):
+    """A request's `details` are the Message that the scheme last saw of it."""
+
+    several_signatures = True
+
+    def __init__(self, scheme: CustomInterface) -> None:
+        self._scheme = scheme
+        self.survey = found = survey(scheme)
         word, space, _ = found.headers.get(b"authorization", b"").partition(b" ")
         self._word = word.lower() if space else b""
-        challenge = b'%b realm="%b"' % (word if space else b"Signature", scheme.name.encode())
-        self.challenge_headers = [(b"www-authenticate", challenge)]
+        challenge = f'{word.decode() if space else "Signature"} realm="{scheme.name}"'
+        super().__init__(scheme, _CustomSignatures(scheme), challenge)
+        self._authorities = Authorities(scheme.authorities)
+        self.signed = found.signed & found.carried | {"path", "body"}.difference(scheme.unsigned)
+        self.has_key_id = "key_id" in found.carried
+        self.parses_body = scheme.parses_body
+        self.nonce_can_shift = "nonce" in self.signed
+        self.authorities_use = "required" if "host" in found.signed else "unused"
+        self.header_names = {"idempotency_key": IDEMPOTENCY_KEY.name} if self.has_key_id else {}
+        self.rewrites_request = bool(found.parameters or found.writes_body or scheme.parses_body)
 
     def _credentials_sent(self, request: Request) -> list[bool]:
         """For each header and parameter that signing adds, whether the request has it."""
@@ -80,10 +94,10 @@ class CustomFormat(WireFormat):
             request.opens_with(name, self._word)
             if name == b"authorization" and self._word
             else name in request.headers
-            for name in self._found.headers.keys() - {b"date", b"digest", b"content-digest"}
+            for name in self.survey.headers.keys() - {b"date", b"digest", b"content-digest"}
         ]
         query = request.query
-        return headers + [without_pairs(query, (one,)) != query for one in self._found.parameters]
+        return headers + [without_pairs(query, (one,)) != query for one in self.survey.parameters]
 
     def recognizes(self, request: Request) -> bool:
         return all(self._credentials_sent(request))
@@ -92,7 +106,7 @@ class CustomFormat(WireFormat):
         return any(self._credentials_sent(request) or [True])
 
     def stable_query(self, query: bytes) -> bytes:
-        return without_pairs(query, self._found.parameters)
+        return without_pairs(query, self.survey.parameters)
 
     def parse(self, request: Request) -> UnverifiedCredentials:
         request.refuse_repeats({b"host", IDEMPOTENCY_KEY.wire_name})
@@ -101,8 +115,8 @@ class CustomFormat(WireFormat):
         message = _guarded(Message, request, host.decode("latin-1"))
         read = _guarded(self._scheme.read, message)
         fields = BLANK_FIELDS | {name: self._text(read, name) for name in _TEXT_FIELDS}
-        timestamp = read.timestamp if "timestamp" in self._found.carried else None
-        if "timestamp" in self._found.carried and not _is_a_time(timestamp):
+        timestamp = read.timestamp if "timestamp" in self.survey.carried else None
+        if "timestamp" in self.survey.carried and not _is_a_time(timestamp):
             raise Refusal("bad_timestamp", "The request has no readable timestamp.")
         if self.has_key_id:
             fields.update(read_optional(IDEMPOTENCY_KEY, request.headers))
@@ -114,41 +128,25 @@ class CustomFormat(WireFormat):
         value, what = getattr(read, name) or "", name.replace("_", " ")
         if not isinstance(value, str):
             raise unreadable(f"The {what} must be text.")
-        if name in self._found.carried and not value:
+        if name in self.survey.carried and not value:
             raise unreadable(f"The request has no {what}.")
         encoded = value.encode(errors="backslashreplace")
         check_value(what, encoded, FIELD_LIMITS[name])
         return encoded
 
-    def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
+    def signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
         message: Message = credentials.details
-        names = message._headers_read - self._found.headers.keys()
+        names = message._headers_read - self.survey.headers.keys()
         lines = [(name, message._request.headers.get(name, b"").strip()) for name in names]
         signs_host = self.authorities_use == "required"
         return [*lines, (b"host", message.host.encode())] if signs_host else lines
 
-    def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
-        """That is for `signed_bytes` to do."""
-
-    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
+    def signed_strings(
+        self, request: Request, credentials: UnverifiedCredentials, body: Body
+    ) -> Iterator[SignedString]:
         whole = request.but(body=b"".join(body.chunks()))
-        credentials.details = _guarded(Message, whole, credentials.details.host)
-        return _guarded(self._scheme.signed_bytes, credentials.details)
-
-    def keyed(self, key: bytes, algorithm: str) -> bytes:
-        return key
-
-    def mac(
-        self, keyed: bytes, message: bytes, credentials: UnverifiedCredentials, body: Body
-    ) -> bytes:
-        return _guarded(self._scheme.mac, keyed, message, credentials.details)
-
-    def _hash_of_signed(
-        self, message: bytes, credentials: UnverifiedCredentials, body: Body
-    ) -> bytes:
-        if self.takes_secrets:  # The scheme's `mac` may sign more than `signed_bytes` gives.
-            message = self.mac(SAMPLE_SECRET, message, credentials, body)
-        return super()._hash_of_signed(message, credentials, body)
+        message = credentials.details = _guarded(Message, whole, credentials.details.host)
+        yield SignedString(_guarded(self._scheme.signed_bytes, message), body, message)
 
     def sign_request(
         self, request: Request, *, key_id: str, secret: SigningKey, now: float, nonce: str
@@ -158,10 +156,9 @@ class CustomFormat(WireFormat):
             signature=b"", key_id=key_id, timestamp=now, nonce=nonce, message_id=f"msg_{nonce}"
         )
         draft = _guarded(self._scheme.write, plain, sent)
-        credentials = UnverifiedCredentials({}, now, (), "sha256", details=draft)
-        signed = _guarded(self._scheme.signed_bytes, draft)
-        signature = self.signature(secret, signed, credentials, BytesBody(b"", "sha256"))
-        sent = replace(sent, signature=self.decode_signature(signature))
+        text = _guarded(self._scheme.signed_bytes, draft)
+        string = SignedString(text, BytesBody(b"", "sha256"), draft)
+        sent = replace(sent, signature=self.signatures.decode(self.signatures.sign(secret, string)))
         final = _guarded(self._scheme.write, plain, sent)._request
         added = {
             name.decode().title(): value.decode()

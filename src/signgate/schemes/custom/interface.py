@@ -53,7 +53,7 @@ class Message:
         return {label.decode(): value.decode() for label, value in found.items()}
 
     def query_pairs(self) -> list[tuple[str, str]]:
-        return _as_text(bodies.decode_pairs(self._request.query, "query"))
+        return _as_text(bodies.query_pairs(self._request))
 
     def form_pairs(self) -> list[tuple[str, str]] | None:
         """None unless the body is `application/x-www-form-urlencoded`."""

@@ -1,4 +1,4 @@
-"""A scheme as data."""
+"""A scheme as data, and the code that reads and signs its requests."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +8,9 @@ from signgate.schemes.definition.description import Description
 from signgate.schemes.definition.layout import Layout
 from signgate.schemes.definition.parsing_recipe import ParsingRecipe
 from signgate.schemes.definition.recipe import Recipe
+from signgate.schemes.definition.writing import check_that_it_reads_what_it_writes
+
+_SAMPLE_HOST = "example.test"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,11 +21,10 @@ class Scheme(Description, BaseScheme):
         super().__post_init__()
         recipe = self._format  # Compiling is what finds the mistakes.
         if recipe.authorities_use == "required":
-            recipe = type(recipe)(recipe.layout, ["example.test"])
-        recipe.check_that_it_reads_what_it_writes()
+            recipe = type(recipe)(recipe.layout, [_SAMPLE_HOST])
+        check_that_it_reads_what_it_writes(recipe, _SAMPLE_HOST)
 
     @cached_property
     def _format(self) -> Recipe:
         layout = Layout(self)
-        parses = layout.reads_query or layout.reads_form or layout.reads_json
-        return (ParsingRecipe if parses else Recipe)(layout, self.authorities)
+        return (ParsingRecipe if layout.parses else Recipe)(layout, self.authorities)

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from signgate.errors import ConfigurationError, Refusal
-from signgate.schemes.common.message import BLANK_FIELDS, Request, check_value
+from signgate.schemes.common.message import BLANK_FIELDS, Request, check_value, first_word
 from signgate.schemes.common.signatures import BODY_MARK
 from signgate.schemes.common.templates import Template, read_optional
 from signgate.schemes.definition.layout import HOST_PARTS, REQUIRED, Layout
 
 # Any client may send these, so one of them alone is no attempt to sign.
 _is_common = re.compile(rb"(?:x-)?(?:date|request-id|correlation-id)|digest|content-.*").fullmatch
-_opens_with_a_word = re.compile(rb"[\w-]+ ").match
+_opens_with_a_word = re.compile(rb"[\w-]{1,64} ").match
 
 
 class HeaderFields:
@@ -45,8 +45,8 @@ class HeaderFields:
 
     def has_signature(self, request: Request) -> bool:
         for template in (self._signature, *self._further):
-            value = request.headers.get(template.wire_name, b"").lower().split(maxsplit=1)
-            if value and template.word.lower().encode() in (b"", value[0]):
+            word = first_word(request.headers.get(template.wire_name, b""))
+            if word and template.word.lower().encode() in (b"", word):
                 return True
         return False
 
@@ -114,9 +114,6 @@ class HeaderFields:
         fields = self._blank.copy()
         self._read_optional(request.headers, fields)
         return fields
-
-    def write(self, fields: Mapping[str, bytes]) -> dict[str, str]:
-        return {template.name: template.write(fields) for template in self.signing}
 
 
 def _is_credential(template: Template) -> bool:

@@ -42,6 +42,10 @@ class Layout:
         """The part that is left out when empty."""
         self.pair_sources = scheme.pairs.sources if scheme.pairs else ()
         self._check_parts()
+        self.reads_query = bool(self.query or self.named("query") or "query" in self.pair_sources)
+        self.reads_form = bool(self.form or self.named("form") or "form" in self.pair_sources)
+        self.reads_json = bool(self.json or self.named("json"))
+        self.parses = self.reads_query or self.reads_form or self.reads_json
         self.signs_query = scheme.query != "unsigned" and not QUERY_PARTS.isdisjoint(self.parts)
         self.signed_fields = frozenset(self.parts).union(
             name
@@ -53,18 +57,6 @@ class Layout:
     def named(self, kind: str) -> dict[str, str]:
         """For `header`, each part like `header:Date` with its name, and so on."""
         return {part: part[len(kind) + 1 :] for part in self.parts if part.startswith(f"{kind}:")}
-
-    @property
-    def reads_form(self) -> bool:
-        return bool(self.form or self.named("form") or "form" in self.pair_sources)
-
-    @property
-    def reads_json(self) -> bool:
-        return bool(self.json or self.named("json"))
-
-    @property
-    def reads_query(self) -> bool:
-        return bool(self.query or self.named("query") or "query" in self.pair_sources)
 
     def _compile(self, place: Place) -> list[Template]:
         brand, several = self.scheme.brand, self.scheme.several_signatures

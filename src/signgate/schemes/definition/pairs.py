@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import ConfigDict, Field
 
-from signgate.schemes.common.bodies import Pair, escape
+from signgate.schemes.common.bodies import Pair, escape_pairs
 from signgate.schemes.definition.collation import collate
 
 
@@ -42,7 +42,7 @@ def spellings(rule: Pairs, pairs: Sequence[Pair]) -> Iterator[bytes]:
             values.setdefault(name, []).append(value)
         pairs = [(name, b",".join(each)) for name, each in values.items()]
     if rule.escape:
-        pairs = [(escape(name), escape(value)) for name, value in pairs]
+        pairs = escape_pairs(pairs)
     write = rule.equals.encode().join
     for order in rule.orders:
         ordered = sorted(pairs, key=write) if order == "text" else sorted(pairs)

@@ -1,7 +1,6 @@
 """Finds a recipe's credentials and signed values in the query, a form or a JSON body."""
 
-import json
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,9 +27,7 @@ class Content:
 class Places:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._reads_query, self._reads_form = layout.reads_query, layout.reads_form
-        self._reads_json = layout.reads_json
-        self._templates = [*layout.query, *layout.form, *layout.json]
+        self.templates = [*layout.query, *layout.form, *layout.json]
         self._named = {kind: layout.named(kind) for kind in ("query", "form", "json")}
         self._signature_names = {
             "query": layout.signature_names("query_parameters"),
@@ -52,25 +49,25 @@ class Places:
         self._needs_json = json_can_be_respelt and not signs_form_values
 
     def content(self, request: Request) -> Content:
-        query = bodies.decode_pairs(request.query, "query") if self._reads_query else []
-        form = self._form(request) if self._reads_form and not self._needs_json else None
+        query = bodies.query_pairs(request) if self._layout.reads_query else []
+        form = self._form(request) if self._layout.reads_form and not self._needs_json else None
         if form is None and self._needs_form and request.body:
             raise unreadable(f"The body must be a form, with the Content-Type {FORM.decode()}.")
-        if form is not None or not self._reads_json:
+        if form is not None or not self._layout.reads_json:
             return Content(query, form, [None])
-        return Content(query, None, self._items(self._read_json(request)))
+        return Content(query, None, self.items(self._read_json(request)))
 
     def _form(self, request: Request) -> list[Pair] | None:
         kind = bodies.media_type(request)
         if kind == FORM and self._form_can_be_respelt:
             return bodies.unambiguous_form(request)
         if kind == FORM:
-            return bodies.decode_pairs(request.body, "form")
+            return bodies.form_pairs(request)
         if kind == MULTIPART and self._takes_multipart:
             return bodies.multipart_pairs(request)
         return None
 
-    def _items(self, document: Any) -> Sequence[Any]:
+    def items(self, document: Any) -> Sequence[Any]:
         path = self._layout.scheme.json_items
         if not path:
             return [document]
@@ -81,7 +78,7 @@ class Places:
 
     def credentials(self, content: Content, item: Any) -> dict[str, bytes]:
         found: dict[str, bytes] = {}
-        for template in self._templates:
+        for template in self.templates:
             if value := self.value(template, content, item):
                 if not found.keys().isdisjoint(template.fields):
                     raise unreadable(f"The {template.what} is sent in another place too.")
@@ -90,9 +87,9 @@ class Places:
             if value := self.value(template, content, item):
                 more = template.read(value)["signature"]
                 found["signature"] = b" ".join((found.get("signature", b""), more))
-        for template in self._templates:
+        for template in self.templates:
             if template.fields[0] in self._required and template.fields[0] not in found:
-                raise self._place_for(template.fields[0], content.form is not None).missing()
+                raise self.place_for(template.fields[0], content.form is not None).missing()
         return found
 
     def value(self, template: Template, content: Content, item: Any) -> bytes | None:
@@ -121,45 +118,8 @@ class Places:
             if pair[0] not in self._signature_names[place]
         ]
 
-    def body_without_signature(self, request: Request) -> bytes:
-        names = self._signature_names["form"]
-        if names and bodies.media_type(request) == FORM:
-            return bodies.without_pairs(request.body, names)
-        return request.body
-
-    def _place_for(self, field: str, is_form: bool) -> Template:
+    def place_for(self, field: str, is_form: bool) -> Template:
         """Of the places that may hold a field, the one that suits the request."""
         order = ["json_fields", "query_parameters"]
         order.insert(0 if is_form else 2, "form_fields")
         return min(self._layout.carriers[field], key=lambda one: order.index(one.place))
-
-    def write(
-        self, request: Request, names: Container[str], values: Sequence[Mapping[str, bytes]]
-    ) -> Request:
-        """The request with these fields put in their places. `values` are those of each item."""
-        is_form = bodies.media_type(request) in (FORM, MULTIPART)
-        for template in self._templates:
-            field = "signature" if "signature" in template.fields else template.fields[0]
-            if field not in names or template is not self._place_for(field, is_form):
-                continue
-            name, text = template.wire_name, template.write(values[0]).encode()
-            if template.place == "query_parameters":
-                request = request.but(query=bodies.with_pair(request.query, name, text))
-            elif template.place == "json_fields":
-                request = request.but(body=self._written_json(request.body, template, values))
-            elif bodies.media_type(request) == FORM:
-                request = request.but(body=bodies.with_pair(request.body, name, text))
-            else:
-                raise unreadable(f"The {template.what} needs the Content-Type {FORM.decode()}.")
-        return request
-
-    def _written_json(
-        self, body: bytes, template: Template, values: Sequence[Mapping[str, bytes]]
-    ) -> bytes:
-        document = bodies.read_json(body or b"{}", numbers_as_text=False)
-        for item, fields in zip(self._items(document), values, strict=False):
-            text = template.write(fields)
-            was_text = isinstance(bodies.json_at(item, template.name), str)
-            is_number = template.fields == ["timestamp"] and text.isdigit() and not was_text
-            bodies.put_json(item, template.name, int(text) if is_number else text)
-        return json.dumps(document, separators=(",", ":")).encode()

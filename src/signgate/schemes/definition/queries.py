@@ -1,13 +1,12 @@
 """Query rules. Each gives the spellings that a client may have signed, the usual one first."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Literal
-from urllib.parse import parse_qsl, urlencode
 
 from signgate.errors import Refusal
-from signgate.schemes.common.bodies import MAX_PAIRS
+from signgate.schemes.common.bodies import Pair, decode_pairs, escape_pairs, unescape
 from signgate.schemes.definition.collation import likely_orders
 
 QueryRuleName = Literal[
@@ -15,7 +14,7 @@ QueryRuleName = Literal[
 ]
 
 # Pairs that decoding and encoding again would not change.
-_is_plain = re.compile(rb"[\w.-]*=[\w.-]*(?:&[\w.-]*=[\w.-]*)*").fullmatch
+_is_plain = re.compile(rb"[\w.-]*+=[\w.-]*+(?:&[\w.-]*+=[\w.-]*+)*+").fullmatch
 
 
 def _as_sent_or_respelt(query: bytes) -> Iterator[bytes]:
@@ -29,33 +28,39 @@ def _sorted(query: bytes) -> Iterable[bytes]:
     return (b"&".join(sorted(query.split(b"&"))),)
 
 
-def _decode(query: bytes) -> list[tuple[str, str]]:
-    if query.count(b"&") >= MAX_PAIRS:
-        raise Refusal("malformed_request", f"The query has more than {MAX_PAIRS} parameters.")
+def _decode(query: bytes) -> list[Pair]:
     try:
         # Strict, because replacing bad bytes would give different queries one signature.
-        return parse_qsl(query.decode("ascii"), keep_blank_values=True, errors="strict")
+        unescape(query).decode()
+        return decode_pairs(query, "query")
     except ValueError:
         raise Refusal("malformed_request", "The query does not decode as UTF-8.") from None
+    except Refusal as refusal:
+        raise Refusal("malformed_request", refusal.message) from None
+
+
+def _as_python(pairs: Sequence[Pair]) -> list[bytes]:
+    """Each pair as `urlencode` writes it."""
+    return [b"=".join(pair).replace(b"%20", b"+") for pair in escape_pairs(pairs)]
 
 
 def _normalize(query: bytes) -> bytes:
     if _is_plain(query):
         # NUL sorts before any character of a name, so this sorts by name and then by value.
         return b"&".join(sorted(query.replace(b"=", b"\0").split(b"&"))).replace(b"\0", b"=")
-    return urlencode(sorted(_decode(query))).encode()
+    return b"&".join(_as_python(sorted(_decode(query))))
 
 
 def _normalized_or_javascript(query: bytes) -> Iterator[bytes]:
     """As Python's `sorted` and `urlencode` write it, then as `localeCompare` and
-    `URLSearchParams` do. The rest are computed only if the first did not match."""
-    usual = _normalize(query)
-    yield usual
+    `URLSearchParams` do."""
+    yield _normalize(query)
     pairs = _decode(query)
-    written = {pair: urlencode([pair], safe="*").replace("~", "%7E").encode() for pair in pairs}
-    for order in likely_orders(pairs):
-        if (javascript := b"&".join(map(written.__getitem__, order))) != usual:
-            yield javascript
+    texts = [(name.decode(), value.decode()) for name, value in pairs]
+    written = dict(zip(texts, _as_python(pairs), strict=True))
+    for order in likely_orders(texts):
+        joined = b"&".join(map(written.__getitem__, order))
+        yield joined.replace(b"%2A", b"*").replace(b"~", b"%7E")
 
 
 QUERY_RULES: dict[str, Callable[[bytes], Iterable[bytes]]] = {

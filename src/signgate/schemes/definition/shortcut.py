@@ -10,7 +10,6 @@ from functools import lru_cache
 from hmac import compare_digest
 
 from signgate.schemes.common.format import BaseScheme, wire_format
-from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
 from signgate.schemes.definition.recipe import Recipe
 
 Shortcut = Callable[[Mapping[str, str], bytes, float], bool]
@@ -22,15 +21,15 @@ def shortcut_for(scheme: BaseScheme, secret: str) -> Shortcut | None:
     recipe = wire_format(scheme)
     if type(recipe) is not Recipe or not _is_usual(recipe):
         return None
-    layout = recipe.layout
+    layout, signatures = recipe.layout, recipe.signatures
     wanted = tuple(one.name.lower() for one in layout.headers)
     expression = "\n".join(f"(?! ){one.expression.decode()}(?<! )" for one in layout.headers)
     match_lines = re.compile(expression).fullmatch
     parts = [f"%({one})s" if one in _FIELDS else one[len("text:") :] for one in layout.parts[:-1]]
     before_body = layout.scheme.separator.join([*parts, ""])
-    parse_time = TIMESTAMP_FORMATS[layout.scheme.timestamp_format].parse
-    is_dated, window, decode = recipe.signs_timestamp, scheme.window, recipe.decode_signature
-    new_mac = recipe.keyed(recipe.key_bytes(secret), recipe.algorithm).copy
+    parse_time = recipe.timestamps.parse
+    is_dated, window, decode = "timestamp" in recipe.signed, scheme.window, signatures.decode
+    new_mac = signatures.keyed(signatures.key_bytes(secret), layout.scheme.algorithm).copy
 
     def accepts(headers: Mapping[str, str], body: bytes, now: float) -> bool:
         try:
@@ -68,5 +67,5 @@ def _is_usual(recipe: Recipe) -> bool:
         and all(part in _FIELDS or part.startswith("text:") for part in before)
         and layout.carriers.keys() <= {"signature", *before}
         and not (layout.further_signatures or "%" in texts)
-        and recipe.algorithm.startswith("sha")
+        and layout.scheme.algorithm.startswith("sha")
     )

@@ -6,7 +6,7 @@ Nothing here accepts a request, and no expected signature leaves this package.
 import hmac
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, product
 
 from signgate.errors import Refusal
@@ -15,7 +15,8 @@ from signgate.keys.key import Credential
 from signgate.schemes.common.encodings import ENCODINGS
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.common.message import HASHES, BytesBody, Request, UnverifiedCredentials
-from signgate.schemes.common.signatures import BODY_MARK
+from signgate.schemes.common.search import NoMatch, search
+from signgate.schemes.common.signatures import BODY_MARK, check_kind_of_key
 from signgate.schemes.definition import Scheme
 from signgate.schemes.diagnosis.guesses import Guess, Guesses, decoded, visible
 
@@ -71,7 +72,7 @@ def diagnose(
     prefixes: Sequence[str] = (),
 ) -> Explanation:
     wire = wire_format(scheme)
-    wire.algorithm_for(secret)
+    wire.signatures.algorithm_for(secret)
     request = request.but(body=body if wire.parses_body else b"")
     try:
         request.check_target()
@@ -82,7 +83,10 @@ def diagnose(
     except Refusal as refusal:
         return Explanation(mistake="malformed", message=_with_cause(refusal))
 
-    canonical, found = visible(case.canonical, wire.marks_body), case.mistakes(key_id, prefixes)
+    canonical, found = (
+        visible(case.canonical, wire.signatures.marks_body),
+        case.mistakes(key_id, prefixes),
+    )
     if found is None:
         message = case.problem or (
             f"No usual mistake gives this signature. Check the "
@@ -116,7 +120,12 @@ class _Case:
         self.canonical = self._guesses.canonical
         self._verifies, self.problem = False, ""
         try:
-            self._verifies = wire.verify(request, credentials, received, [secret]) is not None
+            check_kind_of_key(credentials, [secret])
+            with suppress(NoMatch):
+                string, _, _ = search(wire, request, credentials, received, [secret])
+                if string.refusal and not string.omits_upload:
+                    raise string.refusal
+                self._verifies = not string.refusal
         except Refusal as refusal:
             self.problem = _with_cause(refusal)
 
@@ -135,8 +144,8 @@ class _Case:
             if not (encodings := self._encodings_that_match(guess, received)):
                 continue
             found = [(guess.mistake, guess.details)] if guess.mistake else []
-            if self._wire.encoding not in encodings:
-                found.append(("signature_encoding", (encodings[0], self._wire.encoding)))
+            if self._wire.signatures.encoding not in encodings:
+                found.append(("signature_encoding", (encodings[0], self._wire.signatures.encoding)))
             if not found:
                 self.problem = self.problem or (
                     "One signature is right, but the request fails as a whole: another signed "
@@ -146,23 +155,26 @@ class _Case:
         return None
 
     def _encodings_that_match(self, guess: Guess, received: dict[str, list[bytes]]) -> list[str]:
-        wire, credentials = self._wire, self._credentials
-        if not isinstance(self._secret, str):
-            signed = wire.public_key_signed(self._secret, guess.message, credentials, guess.body)
-            return [wire.encoding] if signed else []
-        message = guess.message
-        if guess.mistake == "other_scheme" and not wire.marks_body:
-            message = message.replace(BODY_MARK, guess.body.data, 1)
+        signatures, secret, string = self._wire.signatures, self._secret, guess.string
+        if not isinstance(secret, str):
+            signed = any(
+                signatures.identify(secret, algorithm, string, sent)
+                for algorithm, sent in signatures.claimed(self._credentials)
+            )
+            return [signatures.encoding] if signed else []
+        if guess.mistake == "other_scheme" and not signatures.marks_body:
+            body = b"".join(string.body.chunks())
+            string = replace(string, text=string.text.replace(BODY_MARK, body, 1))
         with suppress(Refusal):
             macs = [
-                wire.mac(wire.keyed(guess.key, algorithm), message, credentials, guess.body)
-                for algorithm in credentials.algorithms or wire.algorithms
+                signatures.mac(signatures.keyed(guess.key, algorithm), string)
+                for algorithm in self._credentials.algorithms or signatures.algorithms
                 if algorithm in HASHES
             ]
             return [
                 name
-                for name, signatures in received.items()
-                if any(hmac.compare_digest(*pair) for pair in product(macs, signatures))
+                for name, sent in received.items()
+                if any(hmac.compare_digest(*pair) for pair in product(macs, sent))
             ]
         return []
 

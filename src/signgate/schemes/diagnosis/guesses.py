@@ -15,7 +15,7 @@ from signgate.keys.secrets import secret_bytes
 from signgate.schemes.common.encodings import SECRET_DECODERS
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.common.message import BytesBody, Request, UnverifiedCredentials
-from signgate.schemes.common.signatures import BODY_MARK
+from signgate.schemes.common.signatures import BODY_MARK, SignedString
 from signgate.schemes.definition import Scheme
 from signgate.schemes.definition.queries import QUERY_RULES
 from signgate.schemes.presets import preset
@@ -30,9 +30,8 @@ _MAX_INDENTED_DEPTH = 12
 
 class Guess(NamedTuple):
     mistake: str
-    message: bytes
+    string: SignedString
     key: bytes
-    body: BytesBody
     details: tuple[str, ...] = ()
 
 
@@ -50,10 +49,10 @@ class Guesses:
         self._request = request
         self._credentials = credentials
         self._secret = secret
-        self._key = wire.key_bytes(secret) if isinstance(secret, str) else b""
-        signed = b"".join(wire.signed_body(request, body).chunks())
-        self._body = BytesBody(signed, credentials.body_algorithm)
-        self.canonical = wire.canonical(request, credentials, self._body)
+        self._key = wire.signatures.key_bytes(secret) if isinstance(secret, str) else b""
+        self._usual = next(wire.signed_strings(request, credentials, body))
+        self._body = BytesBody(b"".join(self._usual.body.chunks()), credentials.body_algorithm)
+        self.canonical = self._usual.text
 
     def of_the_body(self) -> Iterator[Guess]:
         yield from self._with("")
@@ -89,9 +88,13 @@ class Guesses:
         )
         content = self._body if body is None else BytesBody(body, credentials.body_algorithm)
         with suppress(Refusal):
-            wire.check_content(credentials, content)
-            for message in wire.canonical_forms(request, credentials, content):
-                yield Guess(mistake, message, key or self._key, content, details)
+            wire.check_body(credentials, content)
+            for string in wire.signed_strings(request, credentials, content):
+                if not string.refusal:
+                    yield Guess(mistake, string, key or self._key, details)
+
+    def _rewritten(self, mistake: str, text: bytes, *details: str) -> Guess:
+        return Guess(mistake, dataclasses.replace(self._usual, text=text), self._key, details)
 
     def _bodies(self) -> Iterator[Guess]:
         data = self._body.data
@@ -155,7 +158,9 @@ class Guesses:
         padded = [secret + "\n", secret + "\r\n", secret + "\r", secret + " ", secret + "\t"]
         for other in (*padded, " " + secret, f" {secret} ", secret.strip()):
             with suppress(ConfigurationError):
-                yield from self._with("secret_whitespace", key=self._wire.key_bytes(other))
+                yield from self._with(
+                    "secret_whitespace", key=self._wire.signatures.key_bytes(other)
+                )
         as_text = f"as text, not {self._scheme.secret_encoding}-decoded"
         yield from self._with("secret_encoding", as_text, key=secret_bytes(secret))
         bare = secret_bytes(secret.removeprefix(self._scheme.secret_prefix))
@@ -175,33 +180,34 @@ class Guesses:
                 self._credentials, fields=dict(self._credentials.fields)
             )
             credentials.fields["body"] = BODY_MARK
-            for message in wire_format(preset(name)).canonical_forms(
+            for string in wire_format(preset(name)).signed_strings(
                 self._request, credentials, body
             ):
-                yield Guess("other_scheme", message, self._key, body, (name,))
+                yield Guess("other_scheme", string, self._key, (name,))
 
     def _lines(self) -> Iterator[Guess]:
-        canonical, separator = self.canonical, self._wire.separator
-        yield Guess("trailing_newline", canonical + b"\n", self._key, self._body)
-        yield Guess("crlf", canonical.replace(b"\n", b"\r\n"), self._key, self._body)
-        yield Guess("literal_newline", canonical.replace(b"\n", b"\\n"), self._key, self._body)
+        canonical, separator = self.canonical, b"\n"
+        if isinstance(self._scheme, Scheme):
+            separator = self._scheme.separator.encode()
+        yield self._rewritten("trailing_newline", canonical + b"\n")
+        yield self._rewritten("crlf", canonical.replace(b"\n", b"\r\n"))
+        yield self._rewritten("literal_newline", canonical.replace(b"\n", b"\\n"))
         lines = canonical.split(separator) if separator else []
         for order in _orders(len(lines)) if self._is_small() or len(lines) <= 3 else ():
             message = separator.join(lines[index] for index in order)
             numbers = ", ".join(str(index + 1) for index in order)
-            yield Guess("line_order", message, self._key, self._body, (numbers,))
+            yield self._rewritten("line_order", message, numbers)
 
     def _milliseconds(self) -> Iterator[Guess]:
         seconds = self._credentials.fields["timestamp"]
         if seconds.isdigit() and self._is_small():
             for fraction in range(1000):
                 message = self.canonical.replace(seconds, b"%b%03d" % (seconds, fraction), 1)
-                details = ("in the signed string",)
-                yield Guess("timestamp_milliseconds", message, self._key, self._body, details)
+                yield self._rewritten("timestamp_milliseconds", message, "in the signed string")
 
     def _is_small(self) -> bool:
         """Whether a thousand more MACs are cheap."""
-        body_size = self._body.size if self._wire.signs_raw_body else 0
+        body_size = self._body.size if self._wire.signatures.marks_body else 0
         return len(self.canonical) + body_size <= _MAX_GUESSED_BYTES
 
 

@@ -43,4 +43,4 @@ def check_fit(key: Key, scheme: BaseScheme) -> None:
     if key.require_actor and not wire.header_names.keys() >= {"actor_type", "actor_id"}:
         raise ConfigurationError(f"require_actor: the scheme {scheme.name} has no actor headers")
     if key.mode != "secret":
-        wire.algorithm_for(public_keys(key)[0] if key.mode == "public" else key.secret)
+        wire.signatures.algorithm_for(public_keys(key)[0] if key.mode == "public" else key.secret)

@@ -3,13 +3,11 @@
 import re
 from collections.abc import Iterable, Sequence
 from operator import itemgetter
-from typing import Any
-from urllib.parse import quote
 
 from signgate.errors import Refusal
-from signgate.schemes.common.bodies import decode_pairs
+from signgate.schemes.common.bodies import decode_pairs, escape_pairs, parse_once, unreadable
 from signgate.schemes.common.message import Request
-from signgate.schemes.rfc9421.fields import malformed_input, read_items
+from signgate.schemes.rfc9421.fields import find_items, read_parameters, read_string
 
 # Each derived component, with the others whose content it includes.
 DERIVED = {
@@ -31,28 +29,30 @@ _USUAL = ("@method", "@authority", "@path", "@query")
 class Coverage:
     """One list of components, checked and compiled. A client sends the same one each time."""
 
-    def __init__(self, serialized: bytes) -> None:
-        items = read_items(serialized)
-        self.names = [_name(*item) for item in items]
-        if len(set(self.names)) < len(items) or len(items) > _MAX_COMPONENTS:
+    def __init__(self, listed: bytes) -> None:
+        items = find_items(listed)
+        if len(items) <= _MAX_COMPONENTS:
+            self.names = [_name(*item) for item in items]
+        if len(items) > _MAX_COMPONENTS or len(set(self.names)) < len(items):
             raise malformed_input(f"must cover each component once, and at most {_MAX_COMPONENTS}")
         self.included = included_in(self.names)
+        self.has_whole_target = not {"@request-target", "@target-uri"}.isdisjoint(self.names)
         self.headers = [name.encode() for name in self.names if name[0] != "@"]
         self._others = [name for name in self.names if name[0] == "@" and name not in _USUAL]
         order = [*_USUAL, "", *(name.decode() for name in self.headers), *self._others]
         self._pick = itemgetter(*map(order.index, self.names), order.index(""))
-        identifiers = [_identifier(name).replace("%", "%%") for name in self.names]
-        lines = [f"{one}: %b" for one in (*identifiers, '"@signature-params"')]
-        self._template = "\n".join(lines).encode()
+        lines = [f"{identifier(name).replace('%', '%%')}: %b" for name in self.names]
+        last = f'"@signature-params": {write_list(self.names).replace("%", "%%")}%b'
+        self._template = "\n".join([*lines, last]).encode()
 
     def base(
         self,
         request: Request,
         parameters: bytes,
         header_values: Sequence[bytes],
-        authority: bytes,
+        bare_mark: bool,
         url_scheme: str,
-        bare_mark: bool = False,
+        authority: bytes,
     ) -> bytes:
         """`bare_mark` puts a `?` after a path that has no query."""
         query = b"?" + request.query
@@ -77,25 +77,31 @@ def included_in(covered: Iterable[str]) -> frozenset[str]:
     return frozenset(inner for name in covered for inner in (name, *DERIVED.get(name, ())))
 
 
-def as_item(name: str) -> Any:
-    """The component as http-sf writes it."""
-    parameter = QUERY_PARAMETER.fullmatch(name)
-    return ("@query-param", {"name": parameter[1]}) if parameter else (name, {})
-
-
-def _identifier(name: str) -> str:
+def identifier(name: str) -> str:
+    """The component as a header and the signature base write it."""
     component, semicolon, parameters = name.partition(";")
     return f'"{component}"{semicolon}{parameters}'
 
 
-def _name(name: object, parameters: dict[str, Any]) -> str:
-    if type(name) is str and name == "@query-param":
-        whole = f'{name};name="{parameters.get("name")}"'
-        is_named = list(parameters) == ["name"] and type(parameters["name"]) is str
-        if not (is_named and QUERY_PARAMETER.fullmatch(whole)):
+def write_list(names: Iterable[str]) -> str:
+    return f"({' '.join(map(identifier, names))})"
+
+
+def malformed_input(problem: str) -> Refusal:
+    return unreadable(f"The Signature-Input header {problem}.")
+
+
+def _name(item: bytes, parameters: bytes) -> str:
+    name = (read_string(item) or b"").decode()
+    if name == "@query-param":
+        whole = name + "".join(
+            f";{label.decode()}={value.decode()}"
+            for label, value in read_parameters(parameters).items()
+        )
+        if not QUERY_PARAMETER.fullmatch(whole):
             raise malformed_input('must give @query-param a name, as in ;name="id", and no more')
         return whole
-    if type(name) is not str or not (name in DERIVED or FIELD_NAME.fullmatch(name)):
+    if not (name in DERIVED or FIELD_NAME.fullmatch(name)):
         raise malformed_input(
             f"may cover only lower-case header names, {', '.join(DERIVED)} and @query-param"
         )
@@ -105,14 +111,17 @@ def _name(name: object, parameters: dict[str, Any]) -> str:
 
 
 def _query_parameter(request: Request, component: str) -> bytes:
-    name = as_item(component)[1]["name"]
-    pairs = decode_pairs(request.query, "query")
-    values = [value for one, value in pairs if _escaped(one) == name]
+    name = component.split('"')[1]
+    values = parse_once(request, _values_by_name, request.query).get(name.encode(), ())
     if len(values) != 1:
-        raise Refusal("missing_auth", f"The query must have the parameter {name} exactly once.")
-    return _escaped(values[0]).encode()
+        raise unreadable(f"The query must have the parameter {name} exactly once.")
+    return values[0]
 
 
-def _escaped(text: bytes) -> str:
-    """As a browser encodes a form, but with %20 for a space."""
-    return quote(text, safe="*").replace("~", "%7E")
+def _values_by_name(query: bytes) -> dict[bytes, list[bytes]]:
+    """Escaped as a browser encodes a form, but with %20 for a space."""
+    found: dict[bytes, list[bytes]] = {}
+    for pair in escape_pairs(decode_pairs(query, "query")):
+        name, value = (one.replace(b"%2A", b"*").replace(b"~", b"%7E") for one in pair)
+        found.setdefault(name, []).append(value)
+    return found

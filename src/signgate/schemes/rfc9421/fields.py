@@ -1,123 +1,108 @@
-"""Reads the headers of RFC 9421, which are structured fields (RFC 9651), through http-sf.
+"""Structured fields (RFC 9651), in which the headers of RFC 9421 are written.
 
-Its parser is slow, so a single member that is already in canonical form is matched here instead.
-The tests hold the two readings equal.
+Values stay as they were sent, quotes and all. The tests hold this reading to that of http-sf,
+which walks a header byte by byte in Python, and so would let a stranger's cost milliseconds.
 """
 
 import binascii
 import re
 from collections.abc import Mapping
-from typing import Any
-
-import http_sf
 
 from signgate.errors import Refusal
-from signgate.schemes.common.message import FIELD_LIMITS, MAX_HEADER_BYTES, header_value
+from signgate.schemes.common.bodies import unescape, unreadable
+from signgate.schemes.common.message import header_value
 
-Headers = Mapping[bytes, bytes]
-SignatureInput = tuple[Any, ...]
-"""The label, the whole member serialised, its component list serialised, and then the parameters
-created, keyid, nonce, alg, expires and tag. All are bytes, or None if absent."""
+MAX_MEMBERS = 16
+MAX_PARAMETERS = 16
 
-_LABEL = rb"[a-z][a-z0-9_-]*"
-_NUMBER = rb"([1-9][0-9]{0,14})"
-_TEXT = rb'"([ !#-\[\]-~]{0,%d})"'
-_TEXT_LIMITS = {"keyid": FIELD_LIMITS["key_id"], "nonce": 256, "alg": 64, "tag": 256}
-_PARAMETERS = ("created", "keyid", "nonce", "alg", "expires", "tag")
-_ONE_PARAMETER = b"|".join(
-    # The condition on the parameter's own group fails if it comes a second time.
-    b"%b=(?(%d)(?!))%b" % (name.encode(), group, _TEXT % limit if limit else _NUMBER)
-    for group, name in enumerate(_PARAMETERS, 4)
-    for limit in [_TEXT_LIMITS.get(name)]
+Parameters = dict[bytes, bytes]
+"""The value of one that is only named is empty."""
+
+_KEY = rb"[a-z*][a-z0-9_.*-]*+"
+_BARE_ITEM = b"|".join(
+    [
+        rb'"[ !#-\[\]-~]*+(?:\\["\\][ !#-\[\]-~]*+)*+"',  # A string.
+        rb"-?+(?:\d{1,12}+\.\d{1,3}+|\d{1,15}+)",  # A decimal or an integer.
+        rb":(?:[A-Za-z0-9+/]++={0,2}+)?+:",  # Bytes.
+        rb"[A-Za-z*][\w!#$%&'*+.^`|~:/-]*+",  # A token.
+        rb"\?[01]",
+        rb"@-?+\d{1,15}+",  # A date.
+        rb'%"(?:[ !#$&-~]|%[0-9a-f]{2})*+"',  # A string for display.
+    ]
 )
-_is_usual_input = re.compile(
-    rb'(%b)=((\("[a-z0-9@_-]+"(?: "[a-z0-9@_-]+")*\))(?:;(?:%b))*)' % (_LABEL, _ONE_PARAMETER)
-).fullmatch
-_is_usual_bytes = re.compile(rb"(%b)=:([A-Za-z0-9+/]{2,2048}={0,2}):" % _LABEL).fullmatch
+_PARAMETERS = rb"(?:; *+%b(?:=(?>%b))?+){0,%d}+" % (_KEY, _BARE_ITEM, MAX_PARAMETERS)
+_INNER_LIST = rb"\( *+(?:(?>%b)%b(?: ++|(?=\))))*+\)" % (_BARE_ITEM, _PARAMETERS)
+_match_member = re.compile(
+    rb"(%b)(?:=(%b|(?>%b)))?+(%b)(?:\Z|[ \t]*+,[ \t]*+(?!\Z))"
+    % (_KEY, _INNER_LIST, _BARE_ITEM, _PARAMETERS)
+).match
+_find_parameters = re.compile(rb"; *(%b)(?:=(%b))?" % (_KEY, _BARE_ITEM)).findall
+find_items = re.compile(rb"(%b)(%b)" % (_BARE_ITEM, _PARAMETERS)).findall
+"""Of an inner list that has been read: each item, with its parameters."""
 
 
-def malformed_input(problem: str) -> Refusal:
-    return Refusal("missing_auth", f"The Signature-Input header {problem}.")
+def read_dictionary(
+    headers: Mapping[bytes, bytes], name: bytes
+) -> dict[bytes, tuple[bytes, bytes]]:
+    """Each member's value and parameters, by its label."""
+    text, members, position = header_value(headers, name), {}, 0
+    for _ in range(MAX_MEMBERS):
+        if not (member := _match_member(text, position)):
+            break
+        members[member[1]] = member[2] or b"", member[3]
+        if (position := member.end()) == len(text):
+            return members
+    raise not_a_dictionary(name)
 
 
-def read_signature_input(headers: Headers, label: bytes, tag: bytes) -> SignatureInput:
-    """The one with this label; without a label, the only one, or the only one with this tag."""
-    text = headers.get(b"signature-input", b"")
-    usual = _is_usual_input(text) if len(text) <= MAX_HEADER_BYTES else None
-    if usual and (not label or usual[1] == label):
-        return usual.groups()
-    return read_any_signature_input(headers, label, tag)
-
-
-def read_any_signature_input(headers: Headers, label: bytes, tag: bytes) -> SignatureInput:
-    members = _dictionary(headers, b"signature-input")
-    labels = [label.decode()] if label else list(members)
-    if tag and len(labels) > 1:
-        labels = [one for one in labels if members[one][1].get("tag") == tag.decode()]
-    if len(labels) != 1:
-        # Taking whichever verifies would let one captured request be used once per signature.
-        raise malformed_input("must hold exactly one signature" + " with the tag" * bool(tag))
-    items, parameters = members.get(labels[0], (None, {}))
-    if not isinstance(items, list):
-        raise malformed_input(f"has no list of components labelled {labels[0]}")
-    values = (_parameter(name, parameters.get(name)) for name in _PARAMETERS)
-    return labels[0].encode(), serialize(items, parameters), serialize(items, {}), *values
-
-
-def _parameter(name: str, value: object) -> bytes | None:
-    if value is None:
-        return None
-    if name not in _TEXT_LIMITS:
-        if type(value) is not int:
-            raise needs_times()
-    elif type(value) is not str or len(value) > _TEXT_LIMITS[name]:
-        raise needs_text(name)
-    return str(value).encode()
-
-
-def needs_times() -> Refusal:
-    return Refusal(
-        "bad_timestamp", "Signature-Input needs created, and any expires, in whole Unix seconds."
+def not_a_dictionary(name: bytes) -> Refusal:
+    return unreadable(
+        f"The {name.decode()} header is not a structured-field dictionary of up to {MAX_MEMBERS} "
+        f"members, each with up to {MAX_PARAMETERS} parameters."
     )
 
 
-def needs_text(name: str) -> Refusal:
-    return malformed_input(f"needs {name} as a string of up to {_TEXT_LIMITS[name]} characters")
+def read_parameters(text: bytes) -> Parameters:
+    return dict(_find_parameters(text))
 
 
-def read_byte_sequences(headers: Headers, name: bytes) -> dict[bytes, bytes]:
-    """The members that are bytes, in base64, by label."""
-    usual = _is_usual_bytes(headers.get(name, b""))
-    if usual and not len(usual[2]) % 4:
-        return {usual[1]: usual[2]}
-    return read_any_byte_sequences(headers, name)
+def read_string(value: bytes) -> bytes | None:
+    """None if it is of another type."""
+    if value[:1] != b'"':
+        return None
+    return re.sub(rb"\\(.)", rb"\1", value[1:-1]) if b"\\" in value else value[1:-1]
 
 
-def read_any_byte_sequences(headers: Headers, name: bytes) -> dict[bytes, bytes]:
-    return {
-        label.encode(): binascii.b2a_base64(value, newline=False)
-        for label, (value, _) in _dictionary(headers, name).items()
-        if isinstance(value, bytes) and value
-    }
+def read_bytes(value: bytes) -> bytes:
+    """Raises ValueError if its length cannot be that of base64."""
+    return binascii.a2b_base64(value.strip(b":=") + b"==")
 
 
-def read_items(serialized: bytes) -> list[tuple[Any, dict[str, Any]]]:
-    return list(_dictionary({b"signature-input": b"a=" + serialized}, b"signature-input")["a"][0])
+def write_string(text: str) -> str:
+    return '"{}"'.format(text.replace("\\", "\\\\").replace('"', '\\"'))
 
 
-def serialize(items: list[Any], parameters: dict[str, Any]) -> bytes:
-    member: Any = items, parameters
-    return http_sf.ser([member]).encode()
+def write_parameters(parameters: Parameters) -> bytes:
+    """In the one spelling that is signed. Raises ValueError for a value that has none."""
+    written = b""
+    for name, value in parameters.items():
+        if value in (b"", b"?1"):
+            written += b";" + name
+        else:
+            written += b";%b=%b" % (name, value if value[:1] == b'"' else _canonical(value))
+    return written
 
 
-def _dictionary(headers: Headers, name: bytes) -> Any:
-    text = header_value(headers, name)
-    try:
-        parsed: Any = http_sf.parse(text, tltype="dictionary")
-        if parsed:
-            http_sf.ser(parsed)  # It can read a few values that it cannot write.
-    except Exception:  # The library's errors on hostile input vary by version.
-        raise Refusal(
-            "missing_auth", f"The {name.decode()} header is not a structured-field dictionary."
-        ) from None
-    return parsed
+def _canonical(value: bytes) -> bytes:
+    match value[:1]:
+        case b":":
+            return b":%b:" % binascii.b2a_base64(read_bytes(value), newline=False)
+        case b"@":
+            return b"@%d" % int(value[1:])
+        case b"%":
+            (text := unescape(value[2:-1])).decode()
+            return b'%%"%b"' % re.sub(rb"[^ !#$&-~]", lambda byte: b"%%%02x" % byte[0][0], text)
+        case first if first.isdigit() or first == b"-":
+            # A float holds fifteen digits exactly, and adding 0 makes -0.0 plain.
+            return str(float(value) + 0 if b"." in value else int(value)).encode()
+    return value

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.schemes.common.authorities import Authorities, host_of
-from signgate.schemes.common.bodies import with_pair, without_pairs
+from signgate.schemes.common.bodies import decode_pairs, with_pair, without_pairs
 from signgate.schemes.common.format import BaseScheme, WireFormat
 from signgate.schemes.common.message import (
     BLANK_FIELDS,
@@ -25,7 +25,7 @@ from signgate.schemes.common.message import (
     UnverifiedCredentials,
     wrong_hash,
 )
-from signgate.schemes.common.signatures import CACHED_SECRETS, SigningKey
+from signgate.schemes.common.signatures import CACHED_SECRETS, Signatures, SignedString, SigningKey
 from signgate.schemes.common.templates import IDEMPOTENCY_KEY, read_optional
 from signgate.schemes.sigv4 import canonical, reading
 from signgate.schemes.sigv4.canonical import Details
@@ -59,35 +59,52 @@ class AwsSigV4(BaseScheme):
         return SigV4(self)
 
 
-class SigV4(WireFormat):
-    signed_fields = frozenset({"idempotency_key"})  # `parse` insists that it is signed when sent.
-    authorities_use = "optional"
+class _DailyKeys(Signatures):
+    """The key of the HMAC depends on the day. A string's `context` is its time."""
+
     identity_is_mac = True  # The canonical request need not hold the time; the MAC does.
 
-    def __init__(self, scheme: AwsSigV4) -> None:
+    def __init__(self, scheme: AwsSigV4, scope: bytes) -> None:
         super().__init__(scheme, "hex", ["sha256"])
+        self._scope = scope
+        self._keyed_for_day = lru_cache(CACHED_SECRETS)(self._derive_key)
+
+    def keyed(self, key: bytes, algorithm: str) -> bytes:
+        return key
+
+    def mac(self, keyed: bytes, string: SignedString) -> bytes:
+        time, hashed = string.context, hashlib.sha256(string.text).hexdigest().encode()
+        text = b"%b\n%b\n%b/%b\n%b" % (ALGORITHM, time, time[:8], self._scope, hashed)
+        return super().mac(self._keyed_for_day(keyed, time[:8]), SignedString(text, string.body))
+
+    def _derive_key(self, secret: bytes, day: bytes) -> Any:
+        key = b"AWS4" + secret
+        for part in (day, *self._scope.split(b"/")):
+            key = hmac.digest(key, part, "sha256")
+        return super().keyed(key, "sha256")
+
+
+class SigV4(WireFormat):
+    # `parse` insists that an Idempotency-Key is signed when sent.
+    signed = frozenset({"timestamp", "path", "body", "idempotency_key"})
+    authorities_use = "optional"
+
+    def __init__(self, scheme: AwsSigV4) -> None:
         self._scheme = scheme
         self._scope = f"{scheme.region}/{scheme.service}/aws4_request".encode()
         self._is_s3 = scheme.service == "s3"
         self._authorities = Authorities(scheme.authorities)
-        self._keyed_for_day = lru_cache(CACHED_SECRETS)(self._derive_key)
         self.header_names = {"idempotency_key": IDEMPOTENCY_KEY.name}
-        self.required_headers = {
-            "Authorization": f"AWS Signature Version 4, for {scheme.service} in {scheme.region}",
-            "X-Amz-Date": COMPACT.description,
-        }
-        challenge = b'%b realm="%b"' % (ALGORITHM, scheme.name.encode())
-        self.challenge_headers = [(b"www-authenticate", challenge)]
+        challenge = f'{ALGORITHM.decode()} realm="{scheme.name}"'
+        super().__init__(scheme, _DailyKeys(scheme, self._scope), challenge)
 
     def recognizes(self, request: Request) -> bool:
         return reading.is_in_header(request) or reading.is_presigned(request)
 
-    is_attempted = recognizes
-
     def stable_query(self, query: bytes) -> bytes:
         query = without_pairs(query, {*PRESIGNING, reading.TOKEN})
         with suppress(Refusal):
-            return next(canonical.queries(query))
+            return canonical.sorted_query(decode_pairs(query, "query"))
         return query
 
     def parse(self, request: Request) -> UnverifiedCredentials:
@@ -118,11 +135,11 @@ class SigV4(WireFormat):
             lifetime=sent.lifetime,
         )
 
-    def _signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
+    def signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
         details: Details = credentials.details
         return details.headers
 
-    def check_content(self, credentials: UnverifiedCredentials, body: Body) -> None:
+    def check_body(self, credentials: UnverifiedCredentials, body: Body) -> None:
         payload = credentials.details.payload
         if payload == _UNSIGNED:
             if not self._may_be_unsigned(body):
@@ -133,53 +150,32 @@ class SigV4(WireFormat):
     def _may_be_unsigned(self, body: Body) -> bool:
         return not body.size or self._scheme.unsigned_payload
 
-    def canonical(self, request: Request, credentials: UnverifiedCredentials, body: Body) -> bytes:
-        return next(self._forms(request, credentials.details, body))
-
-    def other_forms(
+    def signed_strings(
         self, request: Request, credentials: UnverifiedCredentials, body: Body
-    ) -> Iterator[bytes]:
-        return iter([*dict.fromkeys(self._forms(request, credentials.details, body))][1:])
+    ) -> Iterator[SignedString]:
+        details: Details = credentials.details
 
-    def _forms(self, request: Request, details: Details, body: Body) -> Iterator[bytes]:
+        def string(
+            path: bytes, query: bytes, payload: bytes, refusal: Refusal | None = None
+        ) -> SignedString:
+            text = canonical.request(request.method, path, query, details, payload)
+            return SignedString(text, body, details.time, refusal)
+
         payloads = [details.payload or body.digest.hex().encode()]
         if details.is_presigned and not details.payload and self._may_be_unsigned(body):
             payloads.insert(0 if self._is_s3 else 1, _UNSIGNED)
-        paths = canonical.paths(request.path, self._is_s3)
-        for query in canonical.queries(request.query, details.is_presigned):
-            for path, payload in product(paths, payloads):
-                yield canonical.request(request.method, path, query, details, payload)
+        paths, queries = canonical.paths(request.path, self._is_s3), []
+        for query in canonical.queries(request, details.is_presigned):
+            if query not in queries:
+                queries.append(query)
+                yield from (string(path, query, one) for path, one in product(paths, payloads))
 
-    def refused_forms(
-        self, request: Request, credentials: UnverifiedCredentials, body: Body
-    ) -> Iterator[tuple[bytes, Refusal]]:
-        details: Details = credentials.details
-        query = next(canonical.queries(request.query, details.is_presigned))
         if details.is_presigned and not self._may_be_unsigned(body):
-            path = canonical.paths(request.path, self._is_s3)[0]
-            message = canonical.request(request.method, path, query, details, _UNSIGNED)
-            yield message, _unsigned_payload()
+            yield string(paths[0], queries[0], _UNSIGNED, _unsigned_payload())
         if b".." in request.path.split(b"/"):
-            path = canonical.resolved(request.path)
-            payload = details.payload or body.digest.hex().encode()
             refusal = Refusal("bad_signature", "The path has a .. in it. Send the path as signed.")
-            yield canonical.request(request.method, path, query, details, payload), refusal
-
-    def keyed(self, key: bytes, algorithm: str) -> bytes:
-        return key  # The key of the HMAC depends on the day too.
-
-    def mac(
-        self, keyed: bytes, message: bytes, credentials: UnverifiedCredentials, body: Body
-    ) -> bytes:
-        time, hashed = credentials.details.time, hashlib.sha256(message).hexdigest().encode()
-        text = b"%b\n%b\n%b/%b\n%b" % (ALGORITHM, time, time[:8], self._scope, hashed)
-        return super().mac(self._keyed_for_day(keyed, time[:8]), text, credentials, body)
-
-    def _derive_key(self, secret: bytes, day: bytes) -> Any:
-        key = b"AWS4" + secret
-        for part in (day, *self._scope.split(b"/")):
-            key = hmac.digest(key, part, "sha256")
-        return super().keyed(key, "sha256")
+            payload = details.payload or body.digest.hex().encode()
+            yield string(canonical.resolved(request.path), queries[0], payload, refusal)
 
     def sign_request(
         self, request: Request, *, key_id: str, secret: SigningKey, now: float, nonce: str
@@ -200,6 +196,7 @@ class SigV4(WireFormat):
     def presign(
         self, request: Request, *, key_id: str, secret: SigningKey, now: float, lifetime: int
     ) -> bytes:
+        """A query that carries the whole signature, valid for `lifetime` seconds."""
         reading.check_lifetime(lifetime, self._scheme.max_lifetime)
         time, listed, query = COMPACT.format(now), reading.names_to_sign(request), request.query
         credential = f"{key_id}/{time[:8]}/".encode() + self._scope
@@ -221,7 +218,7 @@ class SigV4(WireFormat):
         signed = reading.listed_headers(headers, listed)
         details = Details(time.encode(), signed, reading.payload(headers), is_presigned)
         credentials = UnverifiedCredentials({}, None, (), "sha256", details=details)
-        return self.signature(secret, self.canonical(request, credentials, body), credentials, body)
+        return self.signatures.sign(secret, next(self.signed_strings(request, credentials, body)))
 
 
 def _unsigned_payload() -> Refusal:

@@ -4,7 +4,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from urllib.parse import quote
 
-from signgate.schemes.common.bodies import decode_pairs, escape, unescape, without_pairs
+from signgate.schemes.common.bodies import (
+    Pair,
+    escape_anew,
+    escape_pairs,
+    query_pairs,
+    without_pairs,
+)
+from signgate.schemes.common.message import Request
 from signgate.schemes.sigv4.reading import SIGNATURE, TOKEN
 
 
@@ -22,16 +29,22 @@ def request(method: str, path: bytes, query: bytes, details: Details, payload: b
     return b"\n".join([method.encode(), path, query, *lines, b"", names, payload])
 
 
-def queries(query: bytes, is_presigned: bool = False) -> Iterator[bytes]:
+def sorted_query(pairs: Sequence[Pair]) -> bytes:
+    return b"&".join(map(b"=".join, sorted(escape_pairs(pairs))))
+
+
+def queries(request: Request, is_presigned: bool) -> Iterator[bytes]:
     """As AWS specifies it; sorted but not escaped afresh, as botocore may; as sent, as curl 7."""
+    query, pairs = request.query, query_pairs(request)
+    if is_presigned:
+        pairs = [pair for pair in pairs if pair[0] != SIGNATURE]
+    yield (usual := sorted_query(pairs))
     if is_presigned:
         query = without_pairs(query, (SIGNATURE,))
-    pairs = sorted((escape(name), escape(value)) for name, value in decode_pairs(query, "query"))
-    yield b"&".join(map(b"=".join, pairs))
-    if is_presigned and TOKEN in query:  # Clients of AWS IoT add it after signing.
-        yield b"&".join(b"=".join(pair) for pair in pairs if pair[0] != TOKEN)
+        if TOKEN in query:  # Clients of AWS IoT add it after signing.
+            yield b"&".join(one for one in usual.split(b"&") if not one.startswith(TOKEN + b"="))
     if query:
-        raw = sorted(pair.partition(b"=")[::2] for pair in query.split(b"&"))
+        raw = sorted([pair.partition(b"=")[::2] for pair in query.split(b"&")])
         yield b"&".join(map(b"=".join, raw))
         yield query
 
@@ -40,12 +53,11 @@ def paths(path: bytes, is_s3: bool) -> list[bytes]:
     if is_s3 and path == b"/":
         return [path, b""]  # botocore, for a URL that has no path.
     if is_s3:  # As sent, or escaped afresh as aws4fetch does. `%2F` and `+` keep their meaning.
-        afresh = b"/".join(escape(unescape(one)) for one in path.split(b"/"))
-        return [*dict.fromkeys((path, afresh))]
+        return [*dict.fromkeys((path, escape_anew(path)))]
     # Resolving `..` would let a signature for /a through to the handler of /files/../a.
     usual = quote(path).encode() if b".." in path.split(b"/") else resolved(path)
     # curl escapes the path once. With %25 in it, that could be another path escaped twice.
-    return [usual] if b"%25" in path else [usual, path]
+    return [usual] if b"%25" in path or usual == path else [usual, path]
 
 
 def resolved(path: bytes) -> bytes:

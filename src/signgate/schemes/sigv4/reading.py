@@ -6,8 +6,20 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from signgate.errors import Refusal
-from signgate.schemes.common.bodies import decode_pairs, only_value, unreadable, without_pairs
-from signgate.schemes.common.message import FIELD_LIMITS, Request, check_value, header_value
+from signgate.schemes.common.bodies import (
+    only_value,
+    query_pairs,
+    unreadable,
+    without_pairs,
+)
+from signgate.schemes.common.message import (
+    FIELD_LIMITS,
+    MAX_HEADER_BYTES,
+    Request,
+    check_length,
+    check_value,
+    header_value,
+)
 from signgate.schemes.common.parameters import read_parameters
 from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS, parse_date_header
 
@@ -20,6 +32,7 @@ PRESIGNING = tuple(
     b"X-Amz-" + name
     for name in (b"Algorithm", b"Credential", b"Date", b"Expires", b"SignedHeaders", b"Signature")
 )
+_MAX_SIGNED_HEADER_BYTES = 16384  # A session token can be long.
 _PAYLOAD_HEADER = b"x-amz-content-sha256"
 SENT_ONCE = {b"authorization", b"host", b"date", b"x-amz-date", _PAYLOAD_HEADER, b"idempotency-key"}
 
@@ -67,7 +80,7 @@ def from_header(headers: Mapping[bytes, bytes]) -> Sent:
 def from_query(request: Request, max_lifetime: int, needs_expiry: bool) -> Sent:
     if is_in_header(request):
         raise unreadable("The request is signed in both its query and a header; choose one.")
-    pairs, values = decode_pairs(request.query, "query"), []
+    pairs, values = query_pairs(request), []
     for name in PRESIGNING:
         what = f"query parameter {name.decode()}"
         value = only_value(pairs, name, what) or b""
@@ -120,6 +133,7 @@ def listed_headers(headers: Mapping[bytes, bytes], listed: bytes) -> list[tuple[
     for name in names:
         if name not in headers:
             raise unreadable(f"The {name.decode()} header is missing.")
+        check_length(f"{name.decode()} header", headers[name], _MAX_SIGNED_HEADER_BYTES)
     # Any white space becomes a space, so no value can start a line, whatever bytes it holds.
     return [(name, b" ".join(headers[name].split())) for name in names]
 
@@ -131,7 +145,7 @@ def names_to_sign(request: Request) -> bytes:
 
 def payload(headers: Mapping[bytes, bytes]) -> bytes:
     claimed = header_value(headers, _PAYLOAD_HEADER) if _PAYLOAD_HEADER in headers else b""
-    encodings = headers.get(b"content-encoding", b"").lower()
+    encodings = headers.get(b"content-encoding", b"")[:MAX_HEADER_BYTES].lower()
     if claimed.startswith(b"STREAMING-") or b"aws-chunked" in encodings:
         raise unreadable("aws-chunked uploads are not supported. Sign the body as a whole.")
     return claimed

@@ -1,19 +1,24 @@
-"""The keys that a request may have been signed with, ready for use."""
+"""Finds the keys that a request may have been signed with, and readies them for use."""
 
 from functools import cached_property
 from typing import Any
 
 from signgate.errors import Refusal
 from signgate.gate.active_schemes import ActiveScheme
-from signgate.gate.bare_secrets import BareKey
-from signgate.gate.key_lookup import MAX_CACHED_KEYS, KeyLookup, Keys
+from signgate.gate.key_lookup.sources import Keys, Source
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.idempotency.sameness import scope_marks
 from signgate.keys.key import Key, hash_secret, public_keys
-from signgate.keys.labels import MAX_ENDPOINT_KEYS
+from signgate.keys.labels import MAX_CACHED_KEYS, MAX_ENDPOINT_KEYS
 from signgate.keys.secrets import secret_bytes
 from signgate.schemes.common.message import UnverifiedCredentials
+
+
+class BareKey(Key):
+    """Its id is only the scheme's name, which any other endpoint of that sender has too."""
+
+    __slots__ = ()
 
 
 class Candidate:
@@ -38,7 +43,7 @@ class Candidate:
             "actor_id": None,
             "test_mode": key.test_mode,
             "scheme": scheme.name,
-            "signature_verified": key.mode != "secret",
+            "signature_verified": key.mode != "secret" and not scheme.wire.signatures.is_token,
             "idempotency_key": None,
             "request_id": "",
             "metadata": key.metadata,
@@ -52,9 +57,9 @@ class Candidate:
 Candidates = tuple[Candidate, ...]
 
 
-class CandidateFinder:
-    def __init__(self, lookup: KeyLookup, sole_scheme: str | None) -> None:
-        self._lookup = lookup
+class KeyFinder:
+    def __init__(self, source: Source, sole_scheme: str | None) -> None:
+        self._source = source
         self._sole_scheme = sole_scheme
         self._prepared: dict[tuple[ActiveScheme, str], tuple[Keys, Candidates]] = {}
 
@@ -62,13 +67,11 @@ class CandidateFinder:
         self, scheme: ActiveScheme, credentials: UnverifiedCredentials, *, afresh: bool = False
     ) -> Candidates:
         """At least one, or a refusal. `afresh` trusts no cache."""
-        label = label_for(scheme, credentials, self._lookup.ignores_ids)
-        found = None if afresh else self._lookup.at_hand(label)
-        if not found:
-            found = await self._lookup.find(label, afresh=afresh)
-        source, candidates = self._prepared.get((scheme, label), (None, ()))
-        if source is not found:
-            if source != found:
+        label = label_for(scheme, credentials, self._source.ignores_ids)
+        found = await self._source.find(label, afresh=afresh)
+        earlier, candidates = self._prepared.get((scheme, label), (None, ()))
+        if earlier is not found:
+            if earlier != found:
                 candidates = usable(found, scheme, label, self._sole_scheme)
             if len(self._prepared) >= MAX_CACHED_KEYS:
                 self._prepared.clear()

@@ -16,12 +16,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from signgate.errors import MasterKeyError, StoreUnavailableError
-from signgate.gate.key_lookup import MAX_CACHED_KEYS
 from signgate.helpers.deadlines import within
 from signgate.helpers.loops import PerLoop, Tasks
 from signgate.helpers.moments import to_iso
 from signgate.keys.key import FIELD_NAMES, Key
-from signgate.keys.labels import labels_of
+from signgate.keys.labels import MAX_CACHED_KEYS, labels_of
 from signgate.stores.backend import Backend
 from signgate.stores.batching import MAX_BATCH
 from signgate.stores.interface import KeyQuery, KeyWrite, StoredKey, trail_of
