@@ -20,8 +20,9 @@ from signgate.gate.hints import Hints
 from signgate.gate.rules import Rule
 from signgate.gate.start_up import settings_warnings
 from signgate.helpers.concealing import stripped
-from signgate.idempotency.recorder import DeliveryRecorder, Recorder
+from signgate.idempotency.recorder import DeliveryRecorder
 from signgate.idempotency.stored_responses import pack_response, unpack_response
+from signgate.idempotency.writes import WriteRecorder
 from signgate.logs.audit import logger
 from signgate.stores.interface import Store
 
@@ -61,9 +62,7 @@ class Guard:
             if self._hints:
                 self._hints.add_to(decision, request, body)
             ours = ((b"x-request-id", decision.request_id.encode()), *decision.headers)
-            responder = Responder(
-                send, ours if self._enforces else (), None if decision.claim else decision
-            )
+            responder = Responder(send, ours if self._enforces else (), decision)
             if not request.is_socket:
                 receive = body.receive
 
@@ -82,13 +81,17 @@ class Guard:
                 elif caller := decision.caller:  # The app's own check is in charge: its own stay.
                     scope.setdefault("auth", caller)
                     scope.setdefault("user", caller)
-                if claim := decision.claim:
-                    kind = DeliveryRecorder if claim.is_delivery else Recorder
-                    await kind(gate.claims, claim, scope, body, responder.send, decision).run(app)
+                if in_a_crowd and not decision.claim:
+                    await next_turn()
+                claim, send = decision.claim, responder.send
+                if claim is None:
+                    await app(scope, receive, send)
+                elif claim.is_delivery:
+                    await DeliveryRecorder(gate.claims, claim, scope, send, decision).run(
+                        app, receive
+                    )
                 else:
-                    if in_a_crowd:
-                        await next_turn()
-                    await app(scope, receive, responder.send)
+                    await WriteRecorder(gate.claims, claim, scope, send, decision).run(app, body)
         except Exception:
             if responder:
                 responder.status = responder.status or 500

@@ -239,5 +239,5 @@ def _request(method: str, url: object, headers: object, body: bytes) -> Arrival:
     request = Arrival(
         method.upper(), path, query, lines, url_scheme, body, parts.scheme in ("ws", "wss")
     )
-    request.peer, request.path_params, request.given_paths = None, EMPTY, ("", path)
+    request.peer, request.path_params, request.lost_escapes = None, EMPTY, ""
     return request

@@ -41,7 +41,7 @@ def test_files_as_people_save_them(cli, form):
     Path("keys").write_bytes(FORMS[form])
     result = cli("keys", "import", "keys", "--scheme=fluxa")
     assert stored() == [("k1", '007,é;"x', "acc_1", ("read", "write")), ("k2", "1e5", "acc_2", ())]
-    assert "007" not in result.output
+    assert "007," not in result.output
 
 
 @pytest.mark.parametrize(

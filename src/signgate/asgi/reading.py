@@ -3,46 +3,45 @@
 import re
 from collections.abc import Iterator, Mapping
 from itertools import product
-from urllib.parse import quote, unquote, unquote_to_bytes
+from typing import Literal
+from urllib.parse import quote, unquote
 
 from starlette.types import Scope
 
 from signgate.asgi.layers import declared_root, is_below, runs_on_daphne
 from signgate.asgi.place import Place, Routing
 from signgate.helpers.frozen import EMPTY
+from signgate.schemes.common.bodies import escape_anew, spare
 from signgate.schemes.common.message import Request
 
 _URL_SCHEMES = {"ws": "http", "wss": "https"}
 # What stays unescaped in a segment: by RFC 3986, Python's quote, encodeURIComponent and browsers.
-_SEGMENT_CHARACTERS = "!$&'()*+,;=:@"
-_USUALLY_SPARED = (_SEGMENT_CHARACTERS, "", "!'()*", _SEGMENT_CHARACTERS + "[]|^")
-_SPARED_IN_QUERIES = re.compile(rb"%(?:40|3A|2F|2C)")
+_SEGMENT_CHARACTERS = b"!$&'()*+,;=:@"
+_USUALLY_SPARED = (_SEGMENT_CHARACTERS, b"", b"!'()*", _SEGMENT_CHARACTERS + b"[]|^")
 _needs_escaping = re.compile(rb"[ ?\x80-\xff]|%[0-9A-Fa-f]{2}").search
 
 
 class Arrival(Request):
     """A request as its client signed it, and the connection that it came by."""
 
-    __slots__ = ("given_paths", "is_http1", "path_params", "peer")
+    __slots__ = ("is_http1", "lost_escapes", "path_params", "peer")
 
     peer: str | None
     is_http1: bool
-    given_paths: tuple[str, bytes | None]
-    """The scope's `path` and `raw_path`."""
+    lost_escapes: Literal["", "path", "path and query"]
+    """Where the client's own percent-encoding may have been lost on the way."""
     path_params: Mapping[str, object]
 
     def other_spellings(self) -> Iterator[Request]:
         """What else a client usually writes for the path and query that the app will see."""
-        paths, queries = [self.path], [self.query]
-        if _may_be_decoded(*self.given_paths):
-            segments = [unquote_to_bytes(one) for one in self.path.split(b"/")]
-            paths += [
-                "/".join(quote(one, spared) for one in segments).encode()
-                for spared in _USUALLY_SPARED
-            ]
-        if not self.given_paths[1]:  # Such an adapter builds the query anew, too.
+        if not self.lost_escapes:
+            return
+        queries = [self.query]
+        if self.lost_escapes == "path and query":
             queries.append(self.query.replace(b"+", b"%20"))
-            queries += [_SPARED_IN_QUERIES.sub(_unescape, one) for one in queries]
+            queries += [spare(one, b"@:/,") for one in queries]
+        escaped = escape_anew(self.path)
+        paths = [self.path, *(spare(escaped, characters) for characters in _USUALLY_SPARED)]
         for path, query in [*dict.fromkeys(product(paths, queries))][1:]:
             yield self.but(path=path, query=query)
 
@@ -94,7 +93,10 @@ class Reader:
         request.peer = client[0] if client else None
         request.is_socket = scope["type"] == "websocket"
         request.is_http1 = scope.get("http_version", "1.1") < "2"
-        request.given_paths = seen, raw
+        # Only a server that reads the connection itself knows both of its ends.
+        is_direct = client and scope.get("server") and b"x-forwarded-for" not in request.headers
+        is_intact = raw and (is_direct or not _may_be_decoded(seen, raw))
+        request.lost_escapes = "" if is_intact else "path" if raw else "path and query"
         request.path_params = path_params
         return request
 
@@ -152,8 +154,4 @@ def _restore_prefix(path: bytes, root: str, path_prefix: str | None) -> bytes:
 
 
 def _escape(path: str) -> bytes:
-    return quote(path, "/" + _SEGMENT_CHARACTERS, errors="surrogatepass").encode()
-
-
-def _unescape(escape: re.Match[bytes]) -> bytes:
-    return unquote_to_bytes(escape[0])
+    return quote(path, b"/" + _SEGMENT_CHARACTERS, errors="surrogatepass").encode()

@@ -22,6 +22,7 @@ from signgate.asgi.layers import (
     path_below,
     wrapped_layers,
 )
+from signgate.helpers.routes import without_backtracking
 
 _DJANGO_PARAMETER = re.compile(r"<(?:(path):)?[^>]+>")
 _Table = list[tuple[Callable[[str], object] | None, Any]]
@@ -128,7 +129,9 @@ class Routers:
             is_usual = _is_inherited(router, "app")
             for route in flattened(router.routes):
                 expression = getattr(route, "path_regex", None)
-                table.append((expression.match if expression else None, route))
+                table.append(
+                    (without_backtracking(expression).match if expression else None, route)
+                )
                 is_usual &= _is_inherited(getattr(route, "original_route", route), "matches")
             self._tables[id(router)] = version, table, is_usual
         return self._tables[id(router)][1:]

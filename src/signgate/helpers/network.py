@@ -13,6 +13,8 @@ HeaderLines = Iterable[tuple[bytes, bytes]]
 
 _WITH_PORT = re.compile(r"\[(?P<v6>[^\]]+)\](?::\d+)?|(?P<v4>[\d.]+):\d+")
 _ORIGIN = re.compile(r"([a-z][a-z0-9+.-]*)://([a-z0-9._-]+|\[[0-9a-f:.]+\])(?::(\d{1,5}))?/?")
+_MAX_HOPS = 32  # Any before those stay joined, and so are no address.
+_MAX_ORIGIN_LENGTH = 1024
 _DEFAULT_PORTS = {"http": "80", "https": "443"}
 
 
@@ -87,7 +89,8 @@ class Proxies:
 
 def _hops(headers: HeaderLines) -> list[str]:
     forwarded = b",".join(value for name, value in headers if name == b"x-forwarded-for")
-    return [hop.strip() for hop in forwarded.decode("latin-1").split(",")] if forwarded else []
+    hops = forwarded.decode("latin-1").rsplit(",", _MAX_HOPS) if forwarded else []
+    return [hop.strip() for hop in hops]
 
 
 def _read(hop: str) -> Address | None:
@@ -95,7 +98,7 @@ def _read(hop: str) -> Address | None:
 
 
 def normalize_origin(text: str) -> str | None:
-    match = _ORIGIN.fullmatch(text.strip().lower())
+    match = _ORIGIN.fullmatch(text.strip().lower()) if len(text) <= _MAX_ORIGIN_LENGTH else None
     if match is None:
         return None
     scheme, host, port = match.groups()

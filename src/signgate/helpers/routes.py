@@ -7,6 +7,8 @@ from signgate.errors import ConfigurationError
 _PATTERN = re.compile(r"(?:(?P<method>[A-Za-z]+) +)?(?P<path>/[^\s?#]*)")
 _PLACEHOLDER = re.compile(r"\{\w+\}")
 _FOREIGN_PLACEHOLDER = re.compile(r"[<>]|/:\w")
+_ANY_TEXT = r"\((?:\?P<\w+>)?\[\^/\]\+\)"
+_BEFORE_ANOTHER = re.compile(rf"{_ANY_TEXT}((?:\\[^\w/]|[^\\/()\[|?*+{{.])*)(?={_ANY_TEXT})")
 _ANY_SEGMENT = "\0"  # No pattern spells this out, so only a placeholder or a star matches it.
 
 
@@ -87,8 +89,12 @@ class Pattern:
 
     def values_in(self, path: str) -> dict[str, str]:
         """Of its placeholders. Empty if it does not match."""
-        found = self._loosely(path)
-        return dict(zip(self.placeholders, found.groups(), strict=True)) if found else {}
+        if self._loosely(path) is None:
+            return {}
+        values: list[str] = []
+        for ours, theirs in zip(self._stem.split("/"), path.split("/"), strict=False):
+            values += _values_in_segment(_PLACEHOLDER.split(ours), theirs)
+        return dict(zip(self.placeholders, values, strict=True))
 
     def is_wildcard_around(self, other: "Pattern") -> bool:
         return self.is_prefix and self._spans(other) and not other._spans(self)
@@ -104,4 +110,24 @@ class Pattern:
 
 
 def _compile(stem: str, ending: str) -> re.Pattern[str]:
-    return re.compile("([^/]+)".join(map(re.escape, _PLACEHOLDER.split(stem))) + ending, re.S)
+    expression = "([^/]+)".join(map(re.escape, _PLACEHOLDER.split(stem)))
+    return without_backtracking(re.compile(expression + ending, re.S))
+
+
+def without_backtracking(expression: re.Pattern[str]) -> re.Pattern[str]:
+    """One that matches the same paths, in linear time. Its groups are not the same.
+
+    In `{name}.{ext}`, a path that fails would have each of its dots tried as the one between
+    them. If any dot will do, the first will, so no other is tried.
+    """
+    return re.compile(_BEFORE_ANOTHER.sub(r"(?>[^/]+?\1)", expression.pattern), expression.flags)
+
+
+def _values_in_segment(literals: list[str], segment: str) -> list[str]:
+    """Of one that matches. As a router reads it, the first placeholder takes all that it can."""
+    values, end = [], len(segment) - len(literals[-1])
+    for position in reversed(range(len(literals) - 1)):
+        start = segment.rfind(literals[position], 0, end - 1) if position else 0
+        values.append(segment[start + len(literals[position]) : end])
+        end = start
+    return values[::-1]

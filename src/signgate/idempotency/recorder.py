@@ -1,81 +1,55 @@
-"""Runs the app under an idempotency claim, and records the response as it streams past."""
+"""Runs the app under a claim, and records its response as it streams past."""
 
-import asyncio
-import contextvars
-import re
-from urllib.parse import unquote
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable
 
-from starlette.types import ASGIApp, Message, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from signgate.asgi.body import ReceivedBody
-from signgate.asgi.layers import wrapped_layers
-from signgate.asgi.responses import AppNotes, Headers, Responder
+from signgate.asgi.responses import AppNotes, Headers
 from signgate.idempotency.claims import Claims
-from signgate.idempotency.stored_responses import pack_response, pack_unavailable
+from signgate.idempotency.stored_responses import pack_response
 from signgate.stores.interface import Claim
 
-# These say "not now" rather than "done", so a retry may run.
-_NOT_RECORDED = (401, 403, 429)
 # With these, the server would send a body that never passes through here.
 _BYPASSES = ("http.response.pathsend", "http.response.zerocopysend", "http.response.trailers")
-_ORIGIN = re.compile(rb"^https?://[^/]*")
-_SERVER_ERROR = pack_response(
-    500,
-    [(b"content-length", b"21"), (b"content-type", b"text/plain; charset=utf-8")],
-    b"Internal Server Error",
-)
 
 
-class Recorder:
-    """The app learns that its client has gone once the record is written, or a lease later."""
+class Recorder(ABC):
+    _status = _size = 0
+    _declared_size = -1
+    _headers: Headers = ()
+    _settled = False
 
     def __init__(
-        self,
-        claims: Claims,
-        claim: Claim,
-        scope: Scope,
-        body: ReceivedBody,
-        send: Send,
-        notes: AppNotes,
+        self, claims: Claims, claim: Claim, scope: Scope, send: Send, notes: AppNotes
     ) -> None:
         self._claims = claims
         self._claim = claim
         self._scope = scope
-        self._body = body
         self._send = send
         self._notes = notes
         self._chunks: list[bytes] = []
         self._leases = claims.leases.get()
-        self._headers: Headers = ()
-        self._status = self._size = 0
-        self._declared_size = -1
-        self._settled = self._grace_over = False
-        self._may_disconnect: asyncio.Event | None = None
-        self._grace: asyncio.TimerHandle | None = None
 
-    async def run(self, app: ASGIApp) -> None:
-        """In a task of its own, since some servers cancel a request whose client has left."""
-        loop, context = asyncio.get_running_loop(), contextvars.copy_context()
-        finished = loop.create_future()  # Cheaper than `asyncio.shield`.
-        handler = loop.create_task(self._run(app, finished), context=context)
-        try:
-            await finished
-        except asyncio.CancelledError:
-            await self._interrupt(handler)
-            raise
-        finally:
-            for variable, value in context.items():  # Outer middleware may read what the app set.
-                if variable.get(context) is not value:
-                    variable.set(value)
-        handler.result()
+    @abstractmethod
+    def _may_run_again(self) -> bool:
+        """Judged by the response's status and headers."""
 
-    async def _run(self, app: ASGIApp, finished: asyncio.Future[None]) -> None:
+    @abstractmethod
+    def _unkept(self, why: str) -> bytes:
+        """What is recorded in place of a response that cannot be."""
+
+    @abstractmethod
+    def _unfinished(self) -> bytes | None:
+        """What is recorded if the app ends before its response does."""
+
+    async def _run(self, app: ASGIApp, receive: Receive, send: Send) -> None:
         scope = self._scope
         if extensions := scope.get("extensions"):
             scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
         self._leases.hold(self._claim)
         try:
-            await app(scope, self._receive_for_app, Responder(self._record, (), self._notes).send)
+            await app(scope, receive, send)
         except Exception:
             if not self._settled:
                 await self._settle(self._unfinished())
@@ -84,122 +58,69 @@ class Recorder:
             if not self._settled:
                 await self._settle(self._unfinished())
         finally:
-            if not finished.done():
-                finished.set_result(None)
-            if self._grace:
-                self._grace.cancel()
             if not self._settled:
                 self._leases.let_go(self._claim)
                 self._claims.give_up(self._claim)
 
-    async def _interrupt(self, handler: asyncio.Task[None]) -> None:
-        """A handler whose client has left gets its lease. Any other cancellation is obeyed."""
-        patience = 0.0
-        try:
-            if not handler.done() and await self._body.client_has_left():
-                patience = self._claim.lease_ms / 1000
-        finally:
-            timer = asyncio.get_running_loop().call_later(patience, handler.cancel)
-        await asyncio.wait([handler])
-        timer.cancel()
-        if not handler.cancelled():
-            handler.result()
+    def _note(self, message: Message) -> bytes | None:
+        """The record, once it is complete. It is empty if the request may run again.
 
-    async def _record(self, message: Message) -> None:
-        # The record is written before the last byte leaves, so a prompt retry finds it.
-        if not self._settled:
-            if message["type"] == "http.response.start":
-                await self._note_start(message)
-            elif message["type"] == "http.response.body":
-                await self._note_body(message)
-        try:
-            await self._send(message)
-        except OSError:
-            self._note_disconnect()
-            if self._grace_over or (self._settled and message.get("more_body", False)):
-                raise
+        That is before the last byte leaves, so that a prompt retry finds it.
+        """
+        if self._settled:
+            return None
+        if message["type"] == "http.response.start":
+            return self._note_start(message)
+        if message["type"] != "http.response.body":
+            return None
+        self._size += len(chunk := message.get("body", b""))
+        if self._size > self._claims.max_bytes:
+            return self._unkept("was too large to keep")
+        if chunk:
+            self._chunks.append(bytes(chunk))
+        if message.get("more_body", False) and self._size != self._declared_size:
+            return None
+        return pack_response(self._status, self._headers, b"".join(self._chunks))
 
-    async def _note_start(self, message: Message) -> None:
+    def _note_start(self, message: Message) -> bytes | None:
         self._status = message["status"]
         self._headers = message["headers"] = list(message.get("headers", ()))
         for name, value in self._headers:
             if name.lower() == b"content-length" and value.isdigit():
                 self._declared_size = int(value)
         if self._may_run_again():
-            await self._settle(None)
-        elif self._notes.holds_secret:
-            await self._settle(self._unkept("held a secret and was not kept"))
-        elif self._declared_size == 0 or self._status in (204, 304):
-            await self._settle(pack_response(self._status, self._headers, b""))
-        elif self._grace:
-            # A slow handler's response gets its time in full.
-            self._grace.cancel()
-            self._grace, self._grace_over = None, False
-            self._note_disconnect()
+            return b""
+        if self._notes.holds_secret:
+            return self._unkept("held a secret and was not kept")
+        if self._declared_size == 0 or self._status in (204, 304):
+            return pack_response(self._status, self._headers, b"")
+        return None
 
-    def _may_run_again(self) -> bool:
-        return self._status in _NOT_RECORDED or (self._status == 307 and self._only_mends_a_slash())
-
-    def _unkept(self, why: str) -> bytes:
-        """What is recorded in place of a response that cannot be."""
-        return pack_unavailable(self._status, why)
-
-    def _unfinished(self) -> bytes | None:
-        return self._unkept("was cut short") if self._status else _SERVER_ERROR
-
-    def _only_mends_a_slash(self) -> bool:
-        """The router's own redirect, which the client follows with the same Idempotency-Key."""
-        scope = self._scope
-        # Only Starlette shows that no handler ran: the request got no further than a router.
-        reached = scope.get("endpoint", scope.get("router"))
-        if not any(hasattr(layer, "routes") for layer in wrapped_layers(reached)):
-            return False
-        location = next((v for n, v in self._headers if n.lower() == b"location"), b"")
-        there = unquote(_ORIGIN.sub(b"", location).partition(b"?")[0])
-        return bool(there.rstrip("/") == scope["path"].rstrip("/"))
-
-    async def _note_body(self, message: Message) -> None:
-        chunk = message.get("body", b"")
-        self._size += len(chunk)
-        if self._size > self._claims.max_bytes:
-            await self._settle(self._unkept("was too large to keep"))
-            return
-        if chunk:
-            self._chunks.append(bytes(chunk))
-        if not message.get("more_body", False) or self._size == self._declared_size:
-            await self._settle(pack_response(self._status, self._headers, b"".join(self._chunks)))
-
-    async def _settle(self, response: bytes | None) -> None:
+    async def _settle(self, record: bytes | None) -> None:
         self._settled = True
         self._chunks = []
         self._leases.let_go(self._claim)
-        await self._claims.settle("record" if response else "drop", self._claim, response or b"")
-        if self._may_disconnect:
-            self._may_disconnect.set()
-
-    async def _receive_for_app(self) -> Message:
-        message = await self._body.receive()
-        if message["type"] == "http.disconnect" and not (self._settled or self._grace_over):
-            self._note_disconnect()
-            self._may_disconnect = self._may_disconnect or asyncio.Event()
-            await self._may_disconnect.wait()
-        return message
-
-    def _note_disconnect(self) -> None:
-        if self._grace is None:
-            self._grace = asyncio.get_running_loop().call_later(
-                self._claim.lease_ms / 1000, self._end_grace
-            )
-
-    def _end_grace(self) -> None:
-        self._grace_over = True
-        if self._may_disconnect:
-            self._may_disconnect.set()
-            self._may_disconnect = None
+        await self._claims.settle("record" if record else "drop", self._claim, record or b"")
 
 
 class DeliveryRecorder(Recorder):
-    """A webhook's sender delivers again until it gets a 2xx, so only that is recorded."""
+    """A webhook's sender delivers again until it gets a 2xx, so only that is recorded.
+
+    A handler that is cancelled may simply run again, so nothing shields it.
+    """
+
+    def run(self, app: ASGIApp, receive: Receive) -> Awaitable[None]:
+        return self._run(app, receive, self._record)
+
+    async def _record(self, message: Message) -> None:
+        if (record := self._note(message)) is not None:
+            await self._settle(record)
+        try:
+            await self._send(message)
+        except OSError:
+            # Its sender has left, but the handler has succeeded: see the body, and record it.
+            if self._settled or message["type"] != "http.response.start":
+                raise
 
     def _may_run_again(self) -> bool:
         return not 200 <= self._status < 300

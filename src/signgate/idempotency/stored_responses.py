@@ -9,6 +9,7 @@ from itertools import chain
 
 from signgate.asgi.responses import Headers, Response
 from signgate.errors import Refusal
+from signgate.schemes.common.message import MAX_HEADER_BYTES
 
 # A stored response begins with its format: a response, or the reason why there is none. A sealed
 # one, which keys/sealing.py defines, holds either.
@@ -47,7 +48,7 @@ def unpack_response(packed: bytes, accept_encoding: bytes) -> Response:
 
 def _accepts(accept_encoding: bytes, coding: bytes) -> bool:
     wanted = {}
-    for entry in accept_encoding.lower().replace(b" ", b"").split(b","):
+    for entry in accept_encoding[:MAX_HEADER_BYTES].lower().replace(b" ", b"").split(b","):
         name, has_weight, weight = entry.partition(b";q=")
         wanted[name] = not has_weight or bool(weight.strip(b"0."))
     return wanted.get(coding, wanted.get(b"*", False))

@@ -131,11 +131,15 @@ def escape_pairs(pairs: Sequence[Pair]) -> list[Pair]:
     return list(zip(escaped[::2], escaped[1::2], strict=False))
 
 
-def escape_anew(path: bytes, spared: bytes = b"") -> bytes:
-    """Each segment of a path, decoded and escaped again, with these characters left bare."""
+def escape_anew(path: bytes) -> bytes:
+    """Each segment of a path, decoded and escaped again."""
     segments = _unescape_each(path.replace(b"&", b"%26").split(b"/"))
-    escaped = _escape_joined(segments).replace(b"&", b"/")
-    for byte in spared:
+    return _escape_joined(segments).replace(b"&", b"/")
+
+
+def spare(escaped: bytes, characters: bytes) -> bytes:
+    """With these characters bare."""
+    for byte in characters:
         escaped = escaped.replace(b"%%%02X" % byte, bytes([byte]))
     return escaped
 
