@@ -5,12 +5,14 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import in_process, sdks, tenants, throughput, verification
+from benchmarks import in_process, sdks, strangers, tenants, throughput, verification
 
 PARTS = {
     "verification": verification.measure,
     "sdks": sdks.measure,
     "throughput": throughput.measure,
+    "webhooks": throughput.webhooks,
+    "strangers": strangers.measure,
     "body": in_process.large_body,
     "scale": in_process.scale,
     "tenants": tenants.measure,

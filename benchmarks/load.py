@@ -13,9 +13,11 @@ _serial = itertools.count()
 
 
 class Load:
-    def __init__(self, stack, server, scheme="fulkruma", idempotent=False, connections=64):
+    def __init__(
+        self, stack, server, scheme="fulkruma", idempotent=False, connections=64, keys=KEYS
+    ):
         self._server, self._idempotent = server, idempotent
-        self._signers = [Signer(scheme, key_id=key.id, secret=key.secret) for key in KEYS]
+        self._signers = [Signer(scheme, key_id=key.id, secret=key.secret) for key in keys]
         self._selector = stack.enter_context(selectors.DefaultSelector())
         self._sockets = [
             stack.enter_context(socket.create_connection(("127.0.0.1", server.port)))
@@ -28,7 +30,7 @@ class Load:
         body, headers = payment(number), {"Content-Type": "application/json"}
         if self._idempotent:
             headers["Idempotency-Key"] = f"idem_{number}"
-        signer = self._signers[number % len(KEYS)]
+        signer = self._signers[number % len(self._signers)]
         headers |= signer.sign("POST", f"http://api.test{PATH}", body, headers)
         return Call("POST", PATH, body, headers).raw()
 

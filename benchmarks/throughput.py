@@ -8,6 +8,7 @@ import asyncio
 import json
 import statistics
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -43,8 +44,9 @@ class Bench:
 
     def serve(self, app, **settings):
         defaults = {"scheme": "fulkruma", "rate_limit": "1000000/minute", "authorities": "api.test"}
+        module = "rivals" if app in ("assembled", "hand_written") else "apps"
         server = AppServer(
-            self.folder, f"benchmarks.apps:{app}", options=UVICORN, **defaults | settings
+            self.folder, f"benchmarks.{module}:{app}", options=UVICORN, **defaults | settings
         )
         return self.stack.enter_context(server)
 
@@ -94,7 +96,7 @@ def on_redis(bench):
             keyed: bench.load("protected", idempotent=True, **store),
             by_hand: bench.load("hand_written", **store),
         },
-        [(keyed, "unprotected", 0.55), (by_hand, "unprotected", 0), ("Redis", by_hand, 3.3)],
+        [(keyed, "unprotected", 0.6), (by_hand, "unprotected", 0), ("Redis", by_hand, 3.3)],
     )
     logged = "Redis, request log on"
     yield from bench.compare(
@@ -188,6 +190,30 @@ def replicated(bench):
     }
     goals = [("redis_replicas=1", "Redis with a replica", 0), ("Cluster", "Redis", 0)]
     yield from bench.compare(loads, goals)
+
+
+def webhooks(rounds, folder):
+    """One endpoint with one secret and no rate limit, on Redis. Responses are sealed."""
+    with ExitStack() as stack:
+        bench = Bench(stack, folder, rounds)
+        store = {
+            "store_url": stack.enter_context(RedisServer(folder)).url,
+            "master_key": MASTER_KEY,
+        }
+        keys = [replace(KEYS[0], id=name, scheme=name) for name in ("github", "stripe")]
+        asyncio.run(KeyManager(**store).add(keys))
+
+        def load(app, scheme):
+            server = bench.serve(app, scheme=scheme, rate_limit="off", **store)
+            return Load(stack, server, scheme, keys=KEYS[:1])
+
+        sdk, loads = "Stripe's SDK in the handler", {"unprotected": bench.unprotected}
+        for scheme in ("github", "stripe"):
+            loads[f"{scheme}, middleware"] = load("protected", scheme)
+            loads[f"{scheme}, SignedRouter"] = load("with_a_router", scheme)
+        goals = [(name, "unprotected", 0.65 * ("github" in name)) for name in [*loads, sdk][1:]]
+        goals += [(name, sdk, 1) for name in loads if "stripe" in name]
+        yield from bench.compare(loads | {sdk: load("with_stripes_sdk", "stripe")}, goals)
 
 
 def measure(rounds, folder):

@@ -81,7 +81,7 @@ class Guard:
                 elif caller := decision.caller:  # The app's own check is in charge: its own stay.
                     scope.setdefault("auth", caller)
                     scope.setdefault("user", caller)
-                if in_a_crowd and not decision.claim:
+                if in_a_crowd:
                     await next_turn()
                 claim, send = decision.claim, responder.send
                 if claim is None:

@@ -1,7 +1,7 @@
 """The one reading of an ASGI scope. Routing, exemption and verification all start from here."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
 from typing import Literal
 from urllib.parse import quote, unquote
@@ -32,10 +32,12 @@ class Arrival(Request):
     """Where the client's own percent-encoding may have been lost on the way."""
     path_params: Mapping[str, object]
 
-    def other_spellings(self) -> Iterator[Request]:
-        """What else a client usually writes for the path and query that the app will see."""
-        if not self.lost_escapes:
-            return
+    def spellings(self) -> Iterable[Request]:
+        return self._usual_spellings() if self.lost_escapes else (self,)
+
+    def _usual_spellings(self) -> Iterator[Request]:
+        """What clients write for the path and query that the app will see."""
+        yield self
         queries = [self.query]
         if self.lost_escapes == "path and query":
             queries.append(self.query.replace(b"+", b"%20"))

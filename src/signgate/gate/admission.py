@@ -51,7 +51,9 @@ class Admissions:
         is_delivery = is_once and scheme.redelivers and not request.is_socket
         is_spent = is_once and not is_delivery
         is_write = request.method not in READ_METHODS
-        delivery_id = deliveries.delivery_id(scheme, request, body) if is_once else b""
+        delivery_id = b""
+        if is_once and scheme.delivery_parts:
+            delivery_id = deliveries.delivery_id(scheme, request, body)
         identity = match.identity + delivery_id
 
         life = credentials.lifetime or scheme.max_age
@@ -97,7 +99,7 @@ class Admissions:
                 scheme.repeat_may_read_record and not nonce,
                 int(signed_at * 1000) if is_fenced and signed_at is not None else None,
             )
-            if is_spent and (names := aliases(scheme, match, nonce)):
+            if is_spent and (match.siblings or nonce):
                 earlier = [
                     admission._replace(
                         key_id=one.key.id,
@@ -105,7 +107,7 @@ class Admissions:
                         rate=UNLIMITED,
                         claim=None,
                     )
-                    for one, alias in names
+                    for one, alias in aliases(scheme, match, nonce)
                 ]
             for one in earlier:
                 await self._write_first(decision, one)

@@ -8,6 +8,7 @@ from signgate.helpers.rates import UNLIMITED, Rate
 from signgate.idempotency.sameness import objection
 from signgate.stores.interface import Admission, AdmissionResult, Outcome
 
+_UNCOUNTED = (Outcome.REPLAYED, Outcome.FENCED)
 _FAILURES = {
     Outcome.REPLAYED: (
         "replayed_request",
@@ -32,7 +33,7 @@ def apply_result(
     decision: Decision, admission: Admission, result: AdmissionResult, location: str, enforces: bool
 ) -> Refusal | None:
     outcome, rate, claim = result.outcome, admission.rate, admission.claim
-    if outcome in (Outcome.REPLAYED, Outcome.FENCED):
+    if outcome in _UNCOUNTED:
         decision.is_replay = outcome is Outcome.REPLAYED
         return refusal_for(result, rate)
     if rate.limit:

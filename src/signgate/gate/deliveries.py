@@ -25,8 +25,7 @@ from signgate.stores.interface import Claim
 
 def delivery_id(scheme: ActiveScheme, request: Request, body: ReceivedBody) -> bytes:
     """Stands for the unsigned parts that the scheme names."""
-    if not (parts := scheme.delivery_parts):
-        return b""
+    parts = scheme.delivery_parts
     whole = {"path": _routed(request.path), "query": request.query, "body": body.digest}
     return _hash(*[whole[one.text] if one.text in whole else one.value(request) for one in parts])
 

@@ -37,6 +37,6 @@ def aliases(scheme: ActiveScheme, match: Match, nonce: bytes) -> list[tuple[Cand
     one removed. Where parts run together, bytes could be moved into the nonce.
     """
     names = [(one, nonce) for one in match.siblings]
-    if scheme.wire.nonce_can_shift:
+    if nonce and scheme.wire.nonce_can_shift:
         names += [(one, b"") for one in (match.signer, *match.siblings)]
     return names

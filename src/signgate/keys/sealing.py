@@ -13,7 +13,6 @@ many there are, no key meets enough random nonces for two to collide.
 
 import base64
 import binascii
-import hmac
 import json
 import os
 from collections.abc import Sequence
@@ -21,6 +20,7 @@ from collections.abc import Sequence
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from signgate.errors import ConfigurationError, MasterKeyError
@@ -60,11 +60,11 @@ class Sealer:
     @concealing
     def __init__(self, master_keys: Sequence[str]) -> None:
         self._ciphers: dict[bytes, AESGCM] = {}
-        self._response_keys: dict[bytes, bytes] = {}
+        self._response_keys: dict[bytes, HMAC] = {}
         for master_key in map(decode_master_key, master_keys):
             derived = HKDF(SHA256(), 40, None, b"signgate key record").derive(master_key)
             for_responses = HKDF(SHA256(), 32, None, b"signgate response").derive(master_key)
-            self._response_keys[derived[32:]] = for_responses
+            self._response_keys[derived[32:]] = HMAC(for_responses, SHA256())
             self._ciphers[derived[32:]] = AESGCM(derived[:32])
         self._fingerprint = next(iter(self._ciphers))
 
@@ -122,4 +122,6 @@ class Sealer:
             raise MasterKeyError("it is damaged, or belongs to another record") from None
 
     def _response_cipher(self, header: bytes, record_id: bytes) -> AESGCM:
-        return AESGCM(hmac.digest(self._response_keys[header[1:]], record_id, "sha256"))
+        mac = self._response_keys[header[1:]].copy()
+        mac.update(record_id)
+        return AESGCM(mac.finalize())

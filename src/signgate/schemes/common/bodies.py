@@ -25,6 +25,7 @@ T = TypeVar("T")
 _BETWEEN = chr(256)  # No byte decodes to it.
 _ESCAPES = [*(quote(bytes([byte]), safe="") for byte in range(256)), "&"]
 _STRAY_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
+_ESCAPED_SEPARATOR = re.compile(rb"%(?:26|3[Dd])")
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'[]{}"')
 _BOUNDARY = re.compile(rb';\s*+boundary="?([^";]{1,70}+)"?\s*+(?=;|\Z)', re.IGNORECASE)
@@ -77,9 +78,13 @@ def decode_pairs(text: bytes, what: str) -> list[Pair]:
         islice(_STRAY_PERCENT.finditer(text), _MAX_STRAYS, None)
     ):
         raise unreadable(f"The {what} has more than {_MAX_STRAYS} % signs that escape nothing.")
-    split = [pair.partition(b"=") for pair in text.replace(b"+", b" ").split(b"&") if pair]
-    names, _, values = zip(*split, strict=True) if split else ((), (), ())
-    return list(zip(_unescape_each(names), _unescape_each(values), strict=False))
+    text = text.replace(b"+", b" ")
+    if not _ESCAPED_SEPARATOR.search(text):  # Then it can be decoded before it is split.
+        return [pair.partition(b"=")[::2] for pair in unescape(text).split(b"&") if pair]
+    names, _, values = zip(
+        *[pair.partition(b"=") for pair in text.split(b"&") if pair], strict=True
+    )
+    return list(zip(_unescape_each(names), _unescape_each(values), strict=True))
 
 
 _decode_query = partial(decode_pairs, what="query")

@@ -78,9 +78,9 @@ class Request:
         self.url_scheme = url_scheme
         self.parsed: dict[object, Any] = {}
 
-    def other_spellings(self) -> Iterable["Request"]:
-        """As its client may have sent it, if that was lost on the way."""
-        return ()
+    def spellings(self) -> Iterable["Request"]:
+        """As it came, and then as its client may have sent it, if that was lost on the way."""
+        return (self,)
 
     def with_headers(self, added: Mapping[str, str]) -> "Request":
         lines = {name.lower().encode(): value.encode() for name, value in added.items()}

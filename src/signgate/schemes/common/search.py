@@ -8,14 +8,14 @@ once, and 0.6 ms to spare. The likeliest come first, and what the budget does no
 Costs are estimates in microseconds, and no clock is read, so a request always gets the same answer.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from itertools import product
 
-from signgate.errors import ConfigurationError, Refusal
+from signgate.errors import Refusal
 from signgate.keys.key import Credential
 from signgate.schemes.common.format import WireFormat
 from signgate.schemes.common.message import Body, Request, UnverifiedCredentials
-from signgate.schemes.common.signatures import HMAC_HASHES, SignedString
+from signgate.schemes.common.signatures import Signatures, SignedString, can_use
 
 PASSES = 4
 SPARE_COST = 600
@@ -48,55 +48,66 @@ def search(
 ) -> tuple[SignedString, bytes, list[Credential]]:
     """What was signed, bytes that identify it, and the secrets that signed it, in their order."""
     wire.check_body(credentials, body)
-    signatures, seen, spent, budget = wire.signatures, set(), 0, 0
+    signatures, budget, identities = wire.signatures, None, {}
     claims = signatures.claimed(credentials)
-    string_cost = _STRING_COST + _target_size(request) // _ESCAPED_BYTES_PER_COST
-    for string in _strings(wire, request, credentials, body):
-        size = len(string.text) + signatures.marks_body * body.size
-        budget = budget or PASSES * (string_cost + _pass_cost(secrets, size)) + SPARE_COST
-        spent += string_cost
-        identities: dict[Credential, bytes] = {}
-        is_new = (string.text, string.omits_upload) not in seen
-        seen.add((string.text, string.omits_upload))
-        for (algorithm, sent), secret in product(claims if is_new else (), secrets):
-            if not _can_use(secret, algorithm):
-                continue
-            if (spent := spent + _try_cost(secret, size)) > budget:
-                break
-            try:
+    for spelling in request.spellings():
+        for string in wire.signed_strings(spelling, credentials, body):
+            is_new = budget is None or budget.spend_on(string)
+            for (algorithm, sent), secret in product(claims if is_new else (), secrets):
                 if identity := signatures.identify(secret, algorithm, string, sent):
-                    identities[secret] = identity
-            except ConfigurationError:  # An unusable secret must not hide the others.
-                continue
-            if len(identities) in (len(secrets), len(credentials.signatures)):
-                break
-        if identities:
-            signers = [one for one in secrets if one in identities]
-            return string, identities[signers[0]], signers
-        if spent > budget:
-            raise NoMatch(_OVER_BUDGET)
+                    if len(secrets) == 1 or len(credentials.signatures) == 1:
+                        return string, identity, [secret]
+                    identities[secret] = identity  # Another key may have made another of them.
+                budget = budget or _Budget(signatures, request, string, secrets)
+                if not budget.spend_on_a_try(secret, algorithm):
+                    break
+            if identities:
+                signers = [one for one in secrets if one in identities]
+                return string, identities[signers[0]], signers
+            if budget is None or budget.left <= 0:
+                raise NoMatch(_OVER_BUDGET if budget else "")
     raise NoMatch
 
 
-def _strings(
-    wire: WireFormat, request: Request, credentials: UnverifiedCredentials, body: Body
-) -> Iterator[SignedString]:
-    yield from wire.signed_strings(request, credentials, body)
-    for spelling in request.other_spellings():
-        yield from wire.signed_strings(spelling, credentials, body)
+class _Budget:
+    """Made after the first try, so that the usual request pays nothing for it."""
+
+    def __init__(
+        self,
+        signatures: Signatures,
+        request: Request,
+        first: SignedString,
+        secrets: Collection[Credential],
+    ) -> None:
+        size = len(first.text) + signatures.marks_body * first.body.size
+        self._costs = {secret: _try_cost(secret, size) for secret in secrets}
+        self._string_cost = _STRING_COST + _target_size(request) // _ESCAPED_BYTES_PER_COST
+        self._seen: set[tuple[bytes, bool]] = set()
+        self.left = PASSES * (self._string_cost + sum(self._costs.values())) + SPARE_COST
+        self.spend_on(first)
+
+    def spend_on(self, string: SignedString) -> bool:
+        """Whether it is new."""
+        self.left -= self._string_cost
+        known = len(self._seen)
+        self._seen.add((string.text, string.omits_upload))
+        return len(self._seen) > known
+
+    def spend_on_a_try(self, secret: Credential, algorithm: str) -> bool:
+        """Whether enough is left for another like it."""
+        if can_use(secret, algorithm):
+            self.left -= self._costs[secret]
+            if self.left < self._costs[secret]:
+                self.left = 0
+        return self.left > 0
 
 
 def may_be_long(request: Request, body: Body, secrets: Collection[Credential]) -> bool:
     """Whether a search could take more than about 2 ms, and so belongs off the event loop."""
-    return (
-        _pass_cost(secrets, body.size) > _LONG_PASS_COST
-        or _target_size(request) > _LONG_TARGET_BYTES
-    )
-
-
-def _can_use(secret: Credential, algorithm: str) -> bool:
-    """The key fixes the kind of algorithm, so a public key is never taken for a secret."""
-    return algorithm in (HMAC_HASHES if isinstance(secret, str) else secret.algorithms)
+    cost = 0
+    for secret in secrets:
+        cost += _try_cost(secret, body.size)
+    return cost > _LONG_PASS_COST or _target_size(request) > _LONG_TARGET_BYTES
 
 
 def _target_size(request: Request) -> int:
@@ -106,7 +117,3 @@ def _target_size(request: Request) -> int:
 def _try_cost(secret: Credential, size: int) -> int:
     fixed = _MAC_COST if isinstance(secret, str) else _PUBLIC_KEY_COSTS[secret.kind]
     return fixed + size // _HASHED_BYTES_PER_COST
-
-
-def _pass_cost(secrets: Collection[Credential], size: int) -> int:
-    return sum([_try_cost(secret, size) for secret in secrets])

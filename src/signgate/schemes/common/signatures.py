@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from hmac import compare_digest
+from itertools import product
 from typing import Any
 
 from cryptography.hazmat.primitives import hashes
@@ -47,6 +48,11 @@ class SignedString:
     """That is the reason for `refusal`, which a route may waive."""
 
 
+def can_use(secret: Credential, algorithm: str) -> bool:
+    """The key fixes the kind of algorithm, so a public key is never taken for a secret."""
+    return algorithm in (HMAC_HASHES if isinstance(secret, str) else secret.algorithms)
+
+
 def check_kind_of_key(credentials: UnverifiedCredentials, keys: Iterable[Credential]) -> None:
     """For a better message than that of a wrong signature."""
     named = {one in HMAC_HASHES for one in credentials.algorithms}
@@ -85,13 +91,15 @@ class Signatures:
 
         One MAC can be compared with any number. A public key checks one at a time.
         """
-        macs = public = self.decoded(credentials.signatures)
         if credentials.by_kind:
             macs, public = map(self.decoded, credentials.by_kind)
+        else:
+            macs = public = self.decoded(credentials.signatures)
         claims = []
         for algorithm in credentials.algorithms or self.algorithms:
             if algorithm not in HMAC_HASHES:
-                claims += [(algorithm, [one]) for one in public]
+                for signature in public:
+                    claims.append((algorithm, [signature]))
             elif len(self._hashes) == 1 or HMAC_HASHES[algorithm].digest_size in map(len, macs):
                 claims.append((algorithm, macs))
         return claims
@@ -109,16 +117,22 @@ class Signatures:
         self, secret: Credential, algorithm: str, string: SignedString, signatures: Sequence[bytes]
     ) -> bytes | None:
         """Bytes that identify the request, if this secret made one of these signatures."""
+        if not can_use(secret, algorithm):
+            return None
         if isinstance(secret, str):
-            expected = self.mac(self._keyed_for(secret, algorithm), string)
+            try:
+                expected = self.mac(self._keyed_for(secret, algorithm), string)
+            except ConfigurationError:  # An unusable secret must not hide the others.
+                return None
             for signature in signatures:
                 if compare_digest(expected, signature):
                     return expected if self.identity_is_mac else self.hash_of_signed(string)
             return None
         formats = self.ecdsa_formats if algorithm.startswith("ecdsa") else self.ecdsa_formats[:1]
         whole = self.whole(string)
-        if any(secret.verifies(algorithm, one, whole, f) for one in signatures for f in formats):
-            return self.hash_of_signed(string)
+        for signature, form in product(signatures, formats):
+            if secret.verifies(algorithm, signature, whole, form):
+                return self.hash_of_signed(string)
         return None
 
     def keyed(self, key: bytes, algorithm: str) -> Any:

@@ -121,19 +121,20 @@ class Recipe(WireFormat):
     def signed_strings(
         self, request: Request, credentials: UnverifiedCredentials, body: Body
     ) -> Iterator[SignedString]:
-        fields, scheme = credentials.fields, self.layout.scheme
-        spellings, host = self._target.spellings, fields.get("authority", b"")
-        for target in spellings(request, host):
-            yield self._string(fields, target, body)
+        fields, target = credentials.fields, self._target
+        host = fields.get("authority", b"")
+        for query in target.queries(request.query):
+            for parts in target.parts(request, host, query):
+                yield self._string(fields, parts, body)
 
-        if self._target.signs_host and (sent := host_of(request)) not in self._authorities.hosts:
-            string = self._string(fields, next(iter(spellings(request, sent))), body)
+        if target.signs_host and (sent := host_of(request)) not in self._authorities.hosts:
+            string = self._string(fields, target.usual_parts(request, sent), body)
             string.refusal = self._authorities.refusal(request)
             yield string
-        if scheme.signs_multipart_as_empty and _is_upload(request):
+        if self.layout.scheme.signs_multipart_as_empty and _is_upload(request):
             nothing = BytesBody(b"", self.body_algorithm)
             self.check_body(credentials, nothing)
-            string = self._string(fields, next(iter(spellings(request, host))), nothing)
+            string = self._string(fields, target.usual_parts(request, host), nothing)
             message = "The signature does not cover the upload, which this route requires."
             string.refusal, string.omits_upload = Refusal("bad_signature", message), True
             yield string
@@ -150,7 +151,7 @@ class Recipe(WireFormat):
 
     def stable_query(self, query: bytes) -> bytes:
         with suppress(Refusal):  # A bearer request's query need not be one that could be signed.
-            return next(self._target.queries(query))[1:] or query
+            return next(iter(self._target.queries(query)))[1:] or query
         return query
 
     def signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:

@@ -1,7 +1,7 @@
 """The parts of a signed string that come from the method, the host, the path and the query."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
 from signgate.errors import Refusal
@@ -23,45 +23,43 @@ class Target:
         self._rule = QUERY_RULES[self._scheme.query]
         self._signature_names = layout.signature_names("query_parameters")
         self._signs_url = bool(parts & {"url", "url_without_query"})
-        self._signs_mark = self._scheme.query.startswith("as_sent") and bool(
-            parts & {"path_and_query", "url"}
-        )
+        signs_mark = self._scheme.query.startswith("as_sent") and parts & {"path_and_query", "url"}
+        self._no_query = (b"", b"?") if signs_mark else (b"",)  # ASGI cannot tell `/a?` from `/a`.
         self._kept_escapes = None
         if isinstance(chosen := self._scheme.decode_target, str):
             codes = "|".join(f"{ord(one):02x}" for one in chosen)
             self._kept_escapes = re.compile(f"%(?!{codes})".encode(), re.IGNORECASE)
 
-    def spellings(self, request: Request, host: bytes) -> Iterable[Mapping[str, bytes]]:
-        """The parts, in each way that a client may have signed them. The usual one is first."""
-        return self._spellings(request, host) if self._is_signed else _NOTHING
-
-    def _spellings(self, request: Request, host: bytes) -> Iterator[Mapping[str, bytes]]:
-        scheme, path, method = self._scheme, request.path, request.method.encode()
-        if scheme.decode_target:
-            path = self._decoded(path)
-        for query in self.queries(request.query):
-            marked = self._decoded(query) if scheme.decode_target else query
-            parts = {
-                "method": method.lower() if scheme.method_case == "lower" else method,
-                "path": path,
-                "query": marked[1:],
-                "path_and_query": path + marked,
-            }
-            if not self.signs_host:
-                yield parts
-                continue
-            for opening, spelt_path, spelt_host in self._urls(request, path, host):
-                url = opening + spelt_host + spelt_path
-                yield parts | {"host": spelt_host, "url_without_query": url, "url": url + marked}
-
-    def queries(self, query: bytes) -> Iterator[bytes]:
-        """Each spelling, with its `?` if it has one."""
+    def queries(self, query: bytes) -> Iterable[bytes]:
+        """Each spelling that a client may have signed, with its `?` if it has one."""
         if self._signature_names:
             query = without_pairs(query, self._signature_names)
-        for spelling in self._rule(query) if query else (b"",):
-            yield spelling and b"?" + spelling
-        if not query and self._signs_mark:
-            yield b"?"  # ASGI cannot tell `/a?` from `/a`.
+        return (one and b"?" + one for one in self._rule(query)) if query else self._no_query
+
+    def parts(self, request: Request, host: bytes, query: bytes) -> Sequence[Mapping[str, bytes]]:
+        """With one of `queries`, in each way that a client may have signed them."""
+        if not self._is_signed:
+            return _NOTHING
+        scheme, path, method = self._scheme, request.path, request.method.encode()
+        if scheme.decode_target:
+            path, query = self._decoded(path), self._decoded(query)
+        parts = {
+            "method": method.lower() if scheme.method_case == "lower" else method,
+            "path": path,
+            "query": query[1:],
+            "path_and_query": path + query,
+        }
+        if not self.signs_host:
+            return (parts,)
+        spellings = []
+        for opening, spelt_path, spelt_host in self._urls(request, path, host):
+            url = opening + spelt_host + spelt_path
+            urls = {"host": spelt_host, "url_without_query": url, "url": url + query}
+            spellings.append(parts | urls)
+        return spellings
+
+    def usual_parts(self, request: Request, host: bytes) -> Mapping[str, bytes]:
+        return self.parts(request, host, next(iter(self.queries(request.query))))[0]
 
     def _urls(self, request: Request, path: bytes, host: bytes) -> Iterable[tuple[bytes, ...]]:
         """What a sender may have called the same URL: its opening, path and host."""

@@ -211,7 +211,7 @@ class MessageSignatures(WireFormat):
         self, request: Request, credentials: UnverifiedCredentials, body: Body
     ) -> Iterator[SignedString]:
         coverage, parameters, values, host = credentials.details
-        usual = False, request.url_scheme, host
+        usual = False, host, request.url_scheme
         yield SignedString(coverage.base(request, parameters, values, *usual), body)
         # Signers differ over a default port and letter case. A proxy may have ended TLS without
         # saying so. And ASGI cannot tell `/a?` from `/a`.
@@ -221,7 +221,7 @@ class MessageSignatures(WireFormat):
         if request.url_scheme != "https" and "@scheme" in coverage.included:
             url_schemes.append("https")
         marks = [False, True] if coverage.has_whole_target and not request.query else [False]
-        for other in islice(product(marks, url_schemes, hosts), 1, None):
+        for other in islice(product(marks, hosts, url_schemes), 1, None):
             yield SignedString(coverage.base(request, parameters, values, *other), body)
 
     def signed_headers(self, credentials: UnverifiedCredentials) -> Sequence[tuple[bytes, bytes]]:
@@ -244,7 +244,7 @@ class MessageSignatures(WireFormat):
         parameters += self._tag
         coverage = self._coverage(listed.encode())
         values = [header_value(headers, name) for name in coverage.headers]
-        target = False, request.url_scheme, host_of(request)
+        target = False, host_of(request), request.url_scheme
         string = SignedString(coverage.base(request, parameters.encode(), values, *target), content)
         label = self._scheme.label or "sig"
         added["Signature-Input"] = f"{label}={listed}{parameters}"

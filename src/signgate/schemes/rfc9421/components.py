@@ -51,8 +51,8 @@ class Coverage:
         parameters: bytes,
         header_values: Sequence[bytes],
         bare_mark: bool,
-        url_scheme: str,
         authority: bytes,
+        url_scheme: str,
     ) -> bytes:
         """`bare_mark` puts a `?` after a path that has no query."""
         query = b"?" + request.query
