@@ -1,7 +1,13 @@
-"""Coverage-guided fuzzing of our own parsers: `make fuzz`. Only a refusal may be raised."""
+"""Coverage-guided fuzzing of our own parsers: `make fuzz`. Only a refusal may be raised.
 
+A request that takes much longer than a genuine one is reported, and kept in build/slow.
+"""
+
+import hashlib
 import sys
+import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import atheris
@@ -16,6 +22,7 @@ with atheris.instrument_imports(include=["signgate"]):
     from signgate.errors import Refusal
     from signgate.explain.captures import read_capture
     from signgate.helpers.network import Proxies, normalize_origin
+    from signgate.helpers.routes import Pattern
     from signgate.helpers.textfiles import decode_text
     from signgate.keys.key import secrets_at
     from signgate.keys.key_formats import read_private_key
@@ -31,36 +38,76 @@ SCHEMES = {one.scheme.name: one.scheme for one in SENDERS}
 PROXIES = Proxies(("127.0.0.1", "10.0.0.0/8"))
 
 
+PATTERNS = [Pattern("protect", one) for one in ("/{a}.{b}-{c}.x", "/a/{b}/*")]
+
+SLOW_FACTOR = 5
+SECONDS_PER_BYTE = 2e-6  # Of a genuine request, in code that is instrumented.
+genuine_seconds = {}
+slowest = {}
+
+
 def read_request(data):
     request, bodies = read_capture(data)
-    PROXIES.client_address("127.0.0.1", request.header_lines)
-    PROXIES.may_be_forged("192.0.2.1", request.header_lines)
-    normalize_origin(request.headers.get(b"origin", b"").decode("latin-1"))
-    Place(request.method, request.path.decode("latin-1"), "/api").readings()
+    yield "routes and addresses", partial(read_place, request)
     for one in SENDERS:
-        wire = one.wire
-        wire.stable_query(request.query)
         # The gate skips no scheme, but most would only report a missing header.
-        if not (wire.is_attempted(request) | wire.recognizes(request)):
-            continue
-        with suppress(Refusal):
-            request.check_target()
-            request.body = bodies[0] if wire.parses_body else b""
-            credentials = wire.parse(request)
-            assert credentials.signatures or credentials.fields["bearer"]
-            assert all(
-                credentials.fields[name].isascii() for name in FIELD_LIMITS.keys() - {"body_hash"}
-            )
-            body = BytesBody(bodies[0], credentials.body_algorithm)
-            search(wire, request, credentials, body, secrets_at(one.key, 0))
-            signed_context(wire, credentials)
+        if one.wire.is_attempted(request) | one.wire.recognizes(request):
+            yield f"{one.scheme.name}, {one.key.mode}", partial(verify, one, request, bodies[0])
+        one.wire.stable_query(request.query)
     for value in request.headers.values():
         assert_the_readers_agree(value)
 
 
+def read_place(request):
+    PROXIES.client_address("127.0.0.1", request.header_lines)
+    PROXIES.may_be_forged("192.0.2.1", request.header_lines)
+    normalize_origin(request.headers.get(b"origin", b"").decode("latin-1"))
+    for path in Place(request.method, request.path.decode("latin-1"), "/api").readings():
+        for pattern in PATTERNS:
+            pattern.values_in(path)
+
+
+def verify(sender, request, content):
+    wire, request = sender.wire, request.but(body=content if sender.wire.parses_body else b"")
+    request.parsed = {}
+    with suppress(Refusal):
+        request.check_target()
+        credentials = wire.parse(request)
+        assert credentials.signatures or credentials.fields["bearer"]
+        assert all(
+            credentials.fields[name].isascii() for name in FIELD_LIMITS.keys() - {"body_hash"}
+        )
+        if credentials.signatures:
+            body = BytesBody(content, credentials.body_algorithm)
+            search(wire, request, credentials, body, secrets_at(sender.key, 0))
+        signed_context(wire, credentials)
+
+
+def seconds(work, runs=1):
+    def once():
+        started = time.thread_time()
+        work()
+        return time.thread_time() - started
+
+    return min(once() for _ in range(runs))
+
+
+def report_if_slow(name, work, data):
+    """Each time that it is the slowest so far. A second look rules out a pause of the collector."""
+    usual = genuine_seconds.get(name, 0) + len(data) * SECONDS_PER_BYTE
+    limit = max(SLOW_FACTOR, slowest.get(name, 0) * 1.2) * usual
+    if seconds(work) > limit and (spent := seconds(work, 3)) > limit:
+        slowest[name] = spent / usual
+        path = Path("build/slow", hashlib.sha256(data).hexdigest()[:16])
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(data)
+        print(f"SLOW: {name} takes {spent / usual:.0f}x a genuine request: {path}", flush=True)
+
+
 def check(data):
     with suppress(ConfigurationError):
-        read_request(data)
+        for name, work in read_request(data):
+            report_if_slow(name, work, data)
     with suppress(ConfigurationError):
         read_keys(decode_text(data, "keys"), schemes=SCHEMES)
     with suppress(ConfigurationError):
@@ -97,5 +144,9 @@ if __name__ == "__main__":
     corpus.mkdir(parents=True, exist_ok=True)
     for number, seed in enumerate(seeds()):
         (corpus / f"seed-{number}").write_bytes(seed)
-    atheris.Setup([*sys.argv, "-artifact_prefix=build/", "-timeout=5", str(corpus)], check)
+        with suppress(ConfigurationError):
+            for name, work in read_request(seed):
+                genuine_seconds[name] = max(genuine_seconds.get(name, 0), seconds(work, 3))
+    options = ["-artifact_prefix=build/", "-timeout=5", "-max_len=20000"]
+    atheris.Setup([sys.argv[0], *options, *sys.argv[1:], str(corpus)], check)
     atheris.Fuzz()

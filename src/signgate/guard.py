@@ -10,7 +10,6 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from signgate.asgi.app_routes import AppRoute
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.cors import send_through
-from signgate.asgi.crowd import Crowd, next_turn
 from signgate.asgi.reading import Arrival
 from signgate.asgi.responses import Responder
 from signgate.errors import Refusal
@@ -19,6 +18,7 @@ from signgate.gate.decision import SCOPE_KEY, Decision, decision_of
 from signgate.gate.hints import Hints
 from signgate.gate.rules import Rule
 from signgate.gate.start_up import settings_warnings
+from signgate.helpers.cohort_scheduling import Concurrency, next_turn
 from signgate.helpers.concealing import stripped
 from signgate.idempotency.recorder import DeliveryRecorder
 from signgate.idempotency.stored_responses import pack_response, unpack_response
@@ -36,7 +36,7 @@ class Guard:
 
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
-        self._crowd = Crowd()
+        self._concurrency = Concurrency()
         self._hints = Hints() if gate.settings.explain_test_keys else None
         self._enforces = gate.settings.enforce
         self._has_started = False
@@ -49,15 +49,15 @@ class Guard:
     ) -> None:
         """Verify the request, and then refuse it, answer it in the app's place, or run `app`."""
         gate = self._gate
-        in_a_crowd = self._crowd.enter()
-        body, responder = ReceivedBody(receive, in_a_crowd), None
+        is_busy = self._concurrency.enter()
+        body, responder = ReceivedBody(receive), None
         try:
             try:
-                if in_a_crowd:
+                if is_busy:
                     await next_turn()
                 decision = await gate.check(request, body, rule, decision_of(scope))
             finally:
-                self._crowd.inside -= 1
+                self._concurrency.inside -= 1
             scope[SCOPE_KEY] = decision
             if self._hints:
                 self._hints.add_to(decision, request, body)
@@ -81,7 +81,7 @@ class Guard:
                 elif caller := decision.caller:  # The app's own check is in charge: its own stay.
                     scope.setdefault("auth", caller)
                     scope.setdefault("user", caller)
-                if in_a_crowd:
+                if is_busy:
                     await next_turn()
                 claim, send = decision.claim, responder.send
                 if claim is None:

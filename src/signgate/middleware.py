@@ -22,8 +22,6 @@ from signgate.guard import Guard, router_guards
 from signgate.helpers.concealing import concealing
 from signgate.settings import Options, settings_from
 
-_NONE, _SIGNATURE = Demand.NONE, Demand.SIGNATURE  # An enum member is slow to look up.
-
 
 class SignatureMiddleware(Guard):
     """Verifies requests before the app sees them: all but `exempt` ones, or those in `protect`.
@@ -56,12 +54,12 @@ class SignatureMiddleware(Guard):
             if posted.demand >= Demand.OPTIONAL and is_unsigned_get(
                 posted.schemes, self._reader.request(scope)
             ):
-                rule = posted._replace(demand=_SIGNATURE)
-        if rule.demand is _NONE:
+                rule = posted._replace(demand=Demand.SIGNATURE)
+        if rule.demand is Demand.NONE:
             scope.setdefault(SCOPE_KEY, Decision(gate, rule))
             return await self.app(scope, receive, send)
         request = self._reader.request(scope, rule.path_params)
-        if rule.demand is not _SIGNATURE and not _is_attempted(rule, request):
+        if rule.demand is not Demand.SIGNATURE and not _is_attempted(rule, request):
             return await self._pass_unchecked(Decision(gate, rule), scope, receive, send)
         if request.method == "OPTIONS" and is_preflight(request):
             is_allowed = gate.settings.allow_preflight
@@ -104,8 +102,9 @@ class SignatureMiddleware(Guard):
             for guard in router_guards([route]):
                 rule = self._gate.rules.of_route(route, min(route.methods or ["POST"]))
                 ours = [one.name for one in rule.schemes]
-                if rule.demand is _SIGNATURE and guard._gate.schemes.by_name.keys().isdisjoint(
-                    ours
+                if (
+                    rule.demand is Demand.SIGNATURE
+                    and guard._gate.schemes.by_name.keys().isdisjoint(ours)
                 ):
                     yield (
                         f"{route.templates[0]} is in a SignedRouter, and the middleware demands "

@@ -152,3 +152,10 @@ async def test_the_clients_address(trusted, peer, forwarded, status):
     api = Guarded(keys=[replace(KEY, allowed_ips=["192.0.2.7"])], trusted_proxies=trusted)
     call = api.sign().with_header("X-Forwarded-For", forwarded)
     assert (await api.send(call, client=None if peer is None else (peer, 0))).status == status
+
+
+async def test_only_so_many_forwarded_addresses_are_read():
+    api = Guarded(keys=[replace(KEY, allowed_ips=["192.0.2.7"])], trusted_proxies="127.0.0.1")
+    for proxies, status in ((31, 200), (33, 401)):
+        call = api.sign().with_header("X-Forwarded-For", "192.0.2.7" + ", 127.0.0.1" * proxies)
+        assert (await api.send(call)).status == status

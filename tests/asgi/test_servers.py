@@ -347,3 +347,10 @@ async def test_a_body_that_the_server_loses_to_an_upgrade_is_no_bad_signature(se
     answer = await reader.readuntil(b"}")
     writer.close()
     assert answer.startswith(b"HTTP/1.1 200") or b"Upgrade header" in answer
+
+
+async def test_another_spelling_of_a_path_passes_only_behind_a_proxy(server):
+    call = signed("fluxa", target="/ann%40example.test").but(target="/ann@example.test")
+    assert (await over_socket(server.port, call)).code == "bad_signature"
+    forwarded = call.with_header("X-Forwarded-For", "192.0.2.1")
+    assert (await over_socket(server.port, forwarded)).status == 200

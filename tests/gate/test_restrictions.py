@@ -237,3 +237,18 @@ async def test_actor_headers_that_a_scheme_does_not_sign_stay_out_of_the_context
     api = Guarded(fwallet.replace(signed=[one for one in fwallet.signed if one != "actor_id"]))
     await api.call(headers={"X-FWallet-Actor-Type": "user", "X-FWallet-Actor-Id": "u1"})
     assert (api.runs[0].actor_type, api.runs[0].actor_id) == ("user", None)
+
+
+async def test_the_log_and_the_message_say_what_is_behind_missing_auth(caplog):
+    caplog.set_level("INFO", "signgate.audit")
+    linear, api = Guarded("linear"), Guarded("rfc9421", authorities=["other.test"])
+    answers = {
+        "Linear-Signature header is missing": await linear.send(Call("POST")),
+        "not JSON": await linear.send(Call("POST", "/", b"{", {"Linear-Signature": "00"})),
+        "Host header is not an authority": await api.call(),
+    }
+    records = [one for one in caplog.records if one.name == "signgate.audit"]
+    for (cause, answer), record in zip(answers.items(), records, strict=True):
+        assert (answer.code, record.reason) == ("missing_auth", "missing_auth")
+        assert cause in answer.message
+        assert record.detail == answer.message

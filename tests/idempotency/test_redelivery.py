@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from signgate import Key, Scheme, preset
-from tests.support.calls import KEY, Guarded, eventually, respond
+from tests.support.calls import KEY, Guarded, chunk, eventually, receiving, respond
 
 BODY_ONLY = Scheme(
     name="body-only",
@@ -110,3 +110,31 @@ async def test_a_limited_delivery_is_not_lost(any_store):
     assert [(await api.call("POST", body=body)).status for body in (b"1", b"2")] == [200, 429]
     api.clock.advance(61)
     assert ((await api.call("POST", body=b"2")).status, len(api.runs)) == (200, 2)
+
+
+async def test_a_delivery_runs_in_its_own_request_and_again_if_that_is_cancelled(any_store):
+    async def handler(scope, receive, send):
+        tasks.append(asyncio.current_task())
+        await (asyncio.Future() if len(tasks) == 1 else respond(send))
+
+    async def is_accepted():
+        return (await api.send(call)).status == 200
+
+    api, tasks = Guarded("github", handler, **any_store), []
+    call = api.sign("POST", body=b"{}")
+    first = asyncio.create_task(api.send(call))
+    await eventually(lambda: asyncio.sleep(0, tasks))
+    first.cancel()
+    await eventually(is_accepted)
+    assert tasks == [first, asyncio.current_task()]
+
+
+async def test_a_success_is_recorded_though_its_sender_has_left():
+    async def closed(message):
+        raise OSError
+
+    api = Guarded("github")
+    call = api.sign("POST", body=b"{}")
+    with pytest.raises(OSError):
+        await api.app(call.scope(), receiving(chunk(call.body)), closed)
+    assert ((await api.send(call)).body, len(api.runs)) == (b"1", 1)

@@ -131,22 +131,59 @@ def test_files_are_read_or_refused_with_a_message(start, rest):
             assert str(error)
 
 
-@pytest.mark.full
-@given(
-    start=st.sampled_from(
-        ['sig=("@method" "a-b")', "sig=()", 'sig=("a"  "b")', "sig=:", "a=:QQ==:"]
-    ),
-    rest=st.lists(
-        st.sampled_from(
-            [
-                *(";a=1", ";b=01", ';c=""', ';a="x;b=2"', ';d="\\""', "QUJD", "QR==", ":", " "),
-                *(";created=1", ";created=2", ";created=01", ';keyid="k"', ';keyid=""', ";keyid=1"),
-                *(';nonce="a;tag=1"', ';alg="x"', ";expires=3", ';tag="t"', ';tag="u"', "Q==="),
-            ]
+bare_items = st.sampled_from(
+    [
+        *(
+            "1",
+            "01",
+            "-0",
+            "-7",
+            "1.50",
+            "-0.0",
+            "007.010",
+            "1.",
+            "1.2345",
+            "9" * 15,
+            "9" * 16,
+            "-",
         ),
-        max_size=4,
-    ),
+        *(
+            '""',
+            '"a;b=1,c"',
+            r'"\""',
+            r'"\\"',
+            r'"\a"',
+            '"a',
+            '"\t"',
+            "a",
+            "*a:/b",
+            "A",
+            "?0",
+            "?1",
+        ),
+        *(":QQ==:", ":QQ:", ":QR=:", ":Q:", "::", ":=:", ":QQ===:", "?2", "@01", "@-5", "@1.0"),
+        *('%"a"', '%"%61%22"', '%"%c3%a9"', '%"%C3"', '%"%c3"', "", "(", "999999999999.999"),
+    ]
 )
-@settings(max_examples=600)
-def test_the_quick_structured_field_reader_agrees_with_the_library(start, rest):
-    assert_the_readers_agree((start + "".join(rest)).encode())
+names = st.sampled_from(["a", "b", "*c.d", "A", "1", ""])
+parameters = st.lists(
+    st.tuples(
+        st.sampled_from([";", "; ", " ;"]), names, st.sampled_from(["=", "=", ""]), bare_items
+    ),
+    max_size=2,
+).map(lambda found: "".join(a + b + (c and c + d) for a, b, c, d in found))
+items = st.tuples(bare_items, parameters).map("".join)
+lists = st.tuples(
+    st.sampled_from(["(", "( "]), st.sampled_from([" ", "  ", ""]), st.lists(items, max_size=3)
+)
+values = items | st.tuples(
+    lists.map(lambda one: f"{one[0]}{one[1].join(one[2])})"), parameters
+).map("".join)
+members = st.tuples(names, values.map("={}".format) | parameters).map("".join)
+
+
+@pytest.mark.full
+@given(st.sampled_from([",", " ,\t", ",,", " "]), st.lists(members, max_size=2))
+@settings(max_examples=2000)
+def test_structured_fields_are_read_as_the_library_reads_them(separator, found):
+    assert_the_readers_agree(separator.join(found).encode())

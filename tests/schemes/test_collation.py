@@ -7,8 +7,9 @@ from urllib.parse import urlencode
 
 import pytest
 
+from signgate import preset
 from signgate.schemes.definition.collation import MAX_MOVES, collate, likely_orders
-from signgate.schemes.definition.queries import QUERY_RULES
+from tests.schemes.senders import Sender
 
 ALPHABETS = {
     "ASCII": (0x20, 0x7E),
@@ -52,11 +53,11 @@ def test_generated_queries_against_node():
     printed = subprocess.check_output(
         ["node", "-e", SORT_AS_THE_SDK_DOES], input=json.dumps(queries).encode()
     )
-    spellings = QUERY_RULES["normalized_or_javascript"]
+    ours, theirs = Sender("fwallet"), Sender(preset("fwallet").replace(query="as_sent"))
     missed = [
         pairs
         for pairs, signed in zip(queries, json.loads(printed), strict=True)
-        if signed.encode() not in spellings(urlencode(pairs).encode())
+        if not ours.accepts(theirs.sign("GET", f"/a?{signed}").but(target=f"/a?{urlencode(pairs)}"))
     ]
     assert missed == []
 

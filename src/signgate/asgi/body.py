@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from starlette.types import Message, Receive
 
-from signgate.asgi.crowd import next_turn
 from signgate.asgi.reading import Arrival
 from signgate.asgi.spill import PIECE_BYTES, Spill
 from signgate.errors import Refusal, StoreUnavailableError
@@ -34,9 +33,8 @@ class Limits(NamedTuple):
 class ReceivedBody:
     """Whatever has been read is kept, even when reading fails: on disk first, then in `data`."""
 
-    def __init__(self, receive: Receive, in_a_crowd: bool) -> None:
+    def __init__(self, receive: Receive) -> None:
         self._receive = receive
-        self._in_a_crowd = in_a_crowd
         self.data = self.digest = b""
         self.size = 0
         self.spill: Spill | None = None
@@ -53,8 +51,6 @@ class ReceivedBody:
             declared = request.headers.get(b"content-length", b"")
             if declared.isdigit() and (len(declared) > 19 or int(declared) > limits.size):
                 raise self._too_large(limits.size)
-            if self._in_a_crowd:
-                await next_turn()
             first = begin(self._receive())
             # Most bodies have arrived whole, together with their headers, and need no timer.
             if (

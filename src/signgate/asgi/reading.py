@@ -58,7 +58,7 @@ class Reader:
         sent = scope["method"] if scope["type"] == "http" else "WEBSOCKET"
         method, raw = sent.upper(), scope.get("raw_path") or b""
         root = self._app_root or scope.get("root_path") or ""
-        fields = (
+        return Place(
             method,
             scope["path"],
             self.routing.own_root or root,
@@ -68,7 +68,6 @@ class Reader:
             _litestar_mount(scope) if "route_handler" in scope else "",
             _host(scope) if self.routing.reads_host else b"",
         )
-        return tuple.__new__(Place, fields)  # A NamedTuple's own constructor takes twice as long.
 
     def request(self, scope: Scope, path_params: Mapping[str, object] = EMPTY) -> Arrival:
         seen, raw = scope["path"], scope.get("raw_path")

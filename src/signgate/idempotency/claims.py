@@ -8,6 +8,7 @@ from contextvars import Context
 from typing import Literal
 
 from signgate.errors import StoreUnavailableError
+from signgate.helpers.cohort_scheduling import next_turn
 from signgate.helpers.loops import PerLoop, Tasks
 from signgate.idempotency.sealing import ResponseSealing
 from signgate.stores.backend import Backend
@@ -65,16 +66,18 @@ class Claims:
 
     async def settle(self, action: Action, claim: Claim, response: bytes = b"") -> None:
         """The handler has run, so a store that is down must not cost the client its answer."""
-        response = response and self.sealing.seal(claim.record_id, response)
         try:
-            await self._backend.store.settle(
-                Settlement(action, claim, self._backend.now_ms(), response)
-            )
+            await next_turn()
+            await self._backend.store.settle(self._settlement(action, claim, response))
         except StoreUnavailableError:
             self._keep_trying(action, claim, response)
         except asyncio.CancelledError:
             self._keep_trying(action, claim, response)
             raise
+
+    def _settlement(self, action: Action, claim: Claim, response: bytes) -> Settlement:
+        sealed = response and self.sealing.seal(claim.record_id, response)
+        return Settlement(action, claim, self._backend.now_ms(), sealed)
 
     def _renew(self, claim: Claim) -> None:
         self._keep_trying("renew", claim, attempts=1)
@@ -94,10 +97,8 @@ class Claims:
             for attempt in range(attempts):
                 await asyncio.sleep(min(attempt / 4, 1))
                 with suppress(StoreUnavailableError):
-                    now = self._backend.now_ms()
-                    found = await self._backend.store.settle(
-                        Settlement(action, claim, now, response)
-                    )
+                    settlement = self._settlement(action, claim, response)
+                    found = await self._backend.store.settle(settlement)
                     # A drop can overtake the admission that it is meant to undo.
                     if found or action != "drop":
                         return

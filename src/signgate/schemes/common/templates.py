@@ -81,7 +81,7 @@ class Template:
             raise ConfigurationError(f"{where}: has a stray brace or a non-ASCII character")
 
     def _expression(self, pieces: list[str], more_signatures: str = "") -> bytes:
-        expression = re.escape(pieces[0])
+        expression, preceding = re.escape(pieces[0]), ""
         for field, following in zip(pieces[1::2], pieces[2::2], strict=True):
             more = ""
             if self._several and field == "signature":
@@ -94,8 +94,11 @@ class Template:
                 characters = rf"[^\x00-\x1f\x7f-\xff{re.escape(following[0])}]"
             else:
                 characters = "[ -~]"
+            if preceding and self._several and not self._parameters:
+                # Or each way to split a run of that text among the fields would be tried.
+                characters = f"(?:(?!{preceding}){characters})"
             expression += f"(?P<{field}>{characters}{{1,{FIELD_LIMITS[field]}}}{more})"
-            expression += re.escape(following)
+            expression += (preceding := re.escape(following))
         return expression.encode()
 
     def matches(self, value: bytes) -> bool:

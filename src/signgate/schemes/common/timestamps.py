@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 from email.utils import formatdate, parsedate_to_datetime
-from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from signgate.helpers.moments import to_iso
@@ -20,8 +19,6 @@ _is_fractional = re.compile(rb"(?:0|[1-9]\d*)(?:\.\d{1,9})?").fullmatch
 _is_compact = re.compile(rb"(\d{8})T?(\d{6})Z?").fullmatch
 _OTHER_NAMES_OF_GMT = re.compile(rb" (?:UTC|[+-]0000)\Z")
 _is_http_date = re.compile(rb"\w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d GMT").fullmatch
-# Under load, many requests are signed in the same second.
-_remembered = lru_cache(64)
 
 
 class TimestampFormat(NamedTuple):
@@ -43,7 +40,6 @@ def _parse_fractional(text: bytes) -> float:
     return float(text)
 
 
-@_remembered
 def _parse_compact(text: bytes) -> float:
     if not (found := _is_compact(text)):
         raise ValueError
@@ -56,7 +52,6 @@ def _parse_iso(text: bytes) -> float:
     return datetime.fromisoformat(text.decode()).timestamp()
 
 
-@_remembered
 def _parse_http_date(text: bytes) -> float:
     if not _is_http_date(text):
         raise ValueError
@@ -69,9 +64,7 @@ def parse_date_header(text: bytes) -> float:
 
 
 TIMESTAMP_FORMATS = {
-    "unix": TimestampFormat(
-        "whole Unix seconds", _remembered(_parse_unix), lambda now: str(int(now))
-    ),
+    "unix": TimestampFormat("whole Unix seconds", _parse_unix, lambda now: str(int(now))),
     "unix_fractional": TimestampFormat(
         "Unix seconds, with or without decimals", _parse_fractional, lambda now: f"{now:.3f}"
     ),

@@ -13,7 +13,6 @@ from signgate.stores.redis.scripts import to_json
 _OUTCOMES = tuple(Outcome)
 _FOUND = frozenset({Outcome.RECORDED, Outcome.RUNNING, Outcome.UNKNOWN})
 _RESULT = struct.Struct("<3q")
-_new_tuple = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 
 
 class AdmissionCall:
@@ -96,9 +95,7 @@ def read_results(reply: list[Any]) -> list[AdmissionResult | StoreUnavailableErr
                 else AdmissionResult(_OUTCOMES[code], remaining, 0, *found)
             )
         else:
-            results.append(
-                _new_tuple(AdmissionResult, (_OUTCOMES[code], remaining, retry_ms, b"", "", ""))
-            )
+            results.append(AdmissionResult(_OUTCOMES[code], remaining, retry_ms))
     return results
 
 

@@ -1,0 +1,30 @@
+"""Lets many simultaneous requests take each stage together.
+
+A request gives up its turn between stages. The code of one stage then runs for many requests in a
+row and stays in the processor's caches, which saves more than the turns cost. No check depends on
+it.
+"""
+
+import types
+from collections.abc import Generator
+
+_BUSY_ABOVE = 8
+_REMEMBERED_FOR = 64
+
+
+class Concurrency:
+    def __init__(self) -> None:
+        self.inside = 0
+        """Requests being checked. Whoever calls `enter` takes one off again."""
+        self._remembered = 0
+
+    def enter(self) -> bool:
+        """Whether there are many, or were a few requests ago: they come in waves."""
+        self.inside += 1
+        self._remembered = _REMEMBERED_FOR if self.inside > _BUSY_ABOVE else self._remembered - 1
+        return self._remembered > 0
+
+
+@types.coroutine
+def next_turn() -> Generator[None, None, None]:
+    yield
