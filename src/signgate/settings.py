@@ -239,26 +239,17 @@ def settings_from(options: Mapping[str, Any], valid: Iterable[str]) -> Settings:
 
 
 def protected_routes(settings: Settings) -> list[tuple[Pattern, tuple[Any, ...] | None]]:
-    """`protect`, with `scheme_routes` spelt as more of it. None stands for the setting `scheme`.
-
-    In `protect` the narrowest pattern chooses the scheme, and in `scheme_routes` the first. So one
-    that comes after a wider one takes that one's schemes, for the methods that they share.
-    """
-    routes: list[tuple[Pattern, tuple[Any, ...] | None]] = []
-    for route, own in settings.scheme_routes.items():
-        pattern = Pattern("scheme_routes", route)
-        for earlier, schemes in routes[:]:
-            method = pattern.method or earlier.method
-            if pattern.is_within(earlier) and earlier.method in (None, method):
-                routes.append((Pattern(pattern.option, f"{method or ''} {pattern.path}"), schemes))
-        routes.append((pattern, own))
+    """`protect`, and `scheme_routes` as more of it. None stands for the setting `scheme`."""
     protect = settings.protect or {}
-    return routes + [(Pattern("protect", route), own or None) for route, own in protect.items()]
+    return [
+        *((Pattern("scheme_routes", route), own) for route, own in settings.scheme_routes.items()),
+        *((Pattern("protect", route), own or None) for route, own in protect.items()),
+    ]
 
 
 def named_schemes(settings: Settings) -> list[BaseScheme]:
-    routed = (*settings.scheme_routes.values(), *(settings.protect or {}).values())
-    return [resolve_scheme(one) for schemes in (settings.scheme, *routed) for one in schemes]
+    routed = (one for _, own in protected_routes(settings) for one in own or ())
+    return [resolve_scheme(one) for one in (*settings.scheme, *routed)]
 
 
 def clock_from(options: Mapping[str, Any]) -> Callable[[], float]:

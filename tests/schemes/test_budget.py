@@ -226,6 +226,7 @@ async def test_so_do_those_that_no_signer_writes(scheme, header):
     ("scheme", "header", "extra", "limit"),
     [
         ("stripe", "Stripe-Signature", ",a=b", 30),
+        ("svix", "svix-signature", " a", 30),
         ("aws-sigv4", "Authorization", ", a{}=b", 29),
         ("rfc9421", "Signature", ", a{}=:YQ==:", 15),
         ("rfc9421", "Signature", ";a{}", 16),

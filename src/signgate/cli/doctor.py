@@ -9,7 +9,7 @@ from signgate.gate.rules import Rules
 from signgate.gate.start_up import settings_warnings
 from signgate.helpers.network import Proxies
 from signgate.key_manager import KeyManager
-from signgate.settings import Settings
+from signgate.settings import Settings, protected_routes
 from signgate.stores.backend import Backend
 from signgate.stores.interface import Finding
 from signgate.stores.sqlite.master_key_file import master_key_path
@@ -50,7 +50,7 @@ def _review_settings(settings: Settings) -> list[Finding]:
     ]
     schemes = None
     try:
-        if settings.scheme or settings.scheme_routes or settings.protect:
+        if settings.scheme or protected_routes(settings):
             Rules(settings, schemes := SchemeSet(settings))
     except ConfigurationError as error:
         findings = [Finding("error", "settings", str(error))]

@@ -207,7 +207,8 @@ class Rules:
         """The narrowest pattern decides. Of two that only overlap, the stricter does."""
         if not matched:
             return self.elsewhere
-        signed = _narrowest([entry for entry in matched if entry.schemes])
+        shadowed = [entry for entry in matched if entry.pattern.is_ordered][1:]
+        signed = _narrowest([entry for entry in matched if entry.schemes and entry not in shadowed])
         demand = max(entry.demand for entry in _narrowest(matched))
         return Rule(demand, signed[0].schemes if signed else self.elsewhere.schemes)
 

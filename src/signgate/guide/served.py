@@ -3,13 +3,13 @@
 from signgate.gate.active_schemes import SchemeSet
 from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.presets.loading import resolve_scheme
-from signgate.settings import Settings
+from signgate.settings import Settings, protected_routes
 
 
 def as_served(scheme: BaseScheme, settings: Settings) -> BaseScheme:
     """Unlike a server, this does without `authorities`."""
     is_default = any(resolve_scheme(one).name == scheme.name for one in settings.scheme)
-    has_others = settings.scheme or settings.scheme_routes or settings.protect
+    has_others = settings.scheme or protected_routes(settings)
     alone = settings.model_copy(
         update={
             "scheme": (scheme,),

@@ -21,6 +21,8 @@ class Pattern:
         stem = path[:-1] if path.endswith("/*") else path
         self.leaves_the_rest_open = option in ("protect", "optional")
         """Whatever such a pattern misses goes unverified, so it is read widely."""
+        self.is_ordered = option == "scheme_routes"
+        """Among such patterns the first that matches chooses the scheme, and not the narrowest."""
         is_foreign = self.leaves_the_rest_open and _FOREIGN_PLACEHOLDER.search(path)
         if match is None or is_foreign or set(_PLACEHOLDER.sub("", stem)) & set("*{}"):
             raise ConfigurationError(

@@ -10,7 +10,7 @@ from typing import Literal
 
 from signgate.errors import ConfigurationError, Refusal, unknown_choice
 from signgate.schemes.common.message import FIELD_LIMITS, HEADER_NAME, MAX_HEADER_BYTES, check_value
-from signgate.schemes.common.parameters import SEPARATORS, split_parameters
+from signgate.schemes.common.parameters import MAX_PARAMETERS, SEPARATORS, split_parameters
 
 Place = Literal["headers", "query_parameters", "form_fields", "json_fields"]
 
@@ -123,6 +123,8 @@ class Template:
         return respelt.groupdict()
 
     def _read_entries(self, value: bytes) -> dict[str, bytes]:
+        if len(_JOINERS.split(value, MAX_PARAMETERS)) > MAX_PARAMETERS:
+            raise self._malformed(f"has more than {MAX_PARAMETERS} parts")
         # Entries in other versions, such as `v2,...`, are for other verifiers.
         entries = [entry.groupdict() for entry in self._find_entries(value)]
         signatures = [_JOINERS.sub(b" ", entry.pop("signature")) for entry in entries]

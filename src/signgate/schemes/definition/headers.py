@@ -78,7 +78,7 @@ class HeaderFields:
         further = fields["signature"]
         if not (value or further):
             raise self._signature.missing()
-        if self.public_signature:
+        if self.public_signature and not self._signature.matches(value):
             with suppress(Refusal):
                 fields["public_signature"] = self.public_signature.read(value)["signature"]
         try:
