@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from signgate.asgi.app_routes import AppRoute
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.cors import send_through
 from signgate.asgi.reading import Arrival
@@ -136,17 +135,3 @@ class Guard:
             await send_through(self._cors, response, scope, send)
         else:
             await response.send_to(send)
-
-
-def router_guard(marked: object) -> Guard | None:
-    """A SignedRouter leaves its guard on each route, or on what the route calls."""
-    marked = getattr(marked, "original_route", marked)
-    for one in (marked, getattr(marked, "endpoint", None), getattr(marked, "app", None)):
-        if isinstance(guard := getattr(one, "_signgate_guard", None), Guard):
-            return guard
-    return None
-
-
-def router_guards(routes: Iterable[AppRoute]) -> list[Guard]:
-    found = (router_guard(one) for route in routes for one, _ in route.passed)
-    return [guard for guard in dict.fromkeys(found) if guard]

@@ -8,7 +8,8 @@ from signgate.asgi.routers import Routers
 from signgate.errors import MasterKeyError, StoreUnavailableError
 from signgate.gate.checks import Gate
 from signgate.gate.decision import decision_of
-from signgate.guard import Guard, router_guard, router_guards
+from signgate.guard import Guard
+from signgate.router_guards import router_guard, router_guards
 from signgate.stores.interface import KeyQuery
 
 

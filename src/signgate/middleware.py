@@ -1,13 +1,11 @@
 """Chooses which requests to verify, from outside the app's router."""
 
-from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Unpack
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from signgate.asgi.app_routes import AppRoute
 from signgate.asgi.cors import find_cors, is_preflight, shield_handlers, with_no_body
 from signgate.asgi.lifespan import fail_start_up, is_built_while_serving, run_lifespan
 from signgate.asgi.reading import Arrival, Reader
@@ -18,8 +16,9 @@ from signgate.gate.decision import SCOPE_KEY, Decision, decision_of
 from signgate.gate.handshakes import is_unsigned_get
 from signgate.gate.rules import Demand, Rule
 from signgate.gate.start_up import check_stored_keys, route_warnings
-from signgate.guard import Guard, router_guards
+from signgate.guard import Guard
 from signgate.helpers.concealing import concealing
+from signgate.router_guards import guard_warnings
 from signgate.settings import Options, settings_from
 
 
@@ -90,27 +89,7 @@ class SignatureMiddleware(Guard):
     def _review_routes(self) -> None:
         if routes := self._reader.routing.routes():
             self._warn(route_warnings(self._gate.rules, routes))
-            self._warn(self._guard_warnings(routes))
-
-    def _guard_warnings(self, routes: Sequence[AppRoute]) -> Iterator[str]:
-        for route in routes:
-            if route.is_hidden and self._gate.settings.allow_preflight:
-                yield (
-                    f"allow_preflight: signgate cannot see the routes at {route.templates[0]}, so "
-                    "a handler there that takes OPTIONS runs unverified, with no body."
-                )
-            for guard in router_guards([route]):
-                rule = self._gate.rules.of_route(route, min(route.methods or ["POST"]))
-                ours = [one.name for one in rule.schemes]
-                if (
-                    rule.demand is Demand.SIGNATURE
-                    and guard._gate.schemes.by_name.keys().isdisjoint(ours)
-                ):
-                    yield (
-                        f"{route.templates[0]} is in a SignedRouter, and the middleware demands "
-                        f"{' or '.join(ours)} there too. A request must pass both. If its sender "
-                        "signs only for the router, add the route to exempt."
-                    )
+            self._warn(guard_warnings(self._gate, routes))
 
     async def _pass_unchecked(
         self, decision: Decision, scope: Scope, receive: Receive, send: Send

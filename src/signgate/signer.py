@@ -72,18 +72,13 @@ class Signer:
         self, method: str, url: str, body: bytes = b"", headers: Mapping[str, str] | None = None
     ) -> dict[str, str]:
         """The headers to add. Pass the URL, body and other headers exactly as they will be sent."""
-        added = self._fixed_headers(headers)
-        with _as_configuration_error():
-            request = _request(method, url, body, dict(headers or {}) | added)
-            signed = self._wire.sign_request(
-                request, nonce=str(uuid.uuid4()), **self._who_and_when()
-            )
-        if (signed.query, signed.body) != (request.query, body):
+        signed = self._signed(method, url, body, headers)
+        if (signed.url, signed.body) != (url, body):
             raise ConfigurationError(
                 f"the scheme {self._scheme.name} writes into the query or the body of this "
                 "request, so headers are not enough. Use sign_request"
             )
-        return added | signed.headers
+        return signed.headers
 
     @concealing
     def sign_request(
@@ -92,6 +87,11 @@ class Signer:
         """Like `sign`, for any scheme: some put their credentials in the query or the body."""
         if not self._wire.rewrites_request:
             return SignedRequest(url, self.sign(method, url, body, headers), body)
+        return self._signed(method, url, body, headers)
+
+    def _signed(
+        self, method: str, url: str, body: bytes, headers: Mapping[str, str] | None
+    ) -> SignedRequest:
         added = self._fixed_headers(headers)
         with _as_configuration_error():
             request = _request(method, url, body, dict(headers or {}) | added)

@@ -86,6 +86,22 @@ def test_every_name_is_documented(page, names):
     assert [name for name in names if f"`{name}`" not in text] == []
 
 
+def test_the_list_for_an_auditor_leaves_nothing_out():
+    text, source = (ROOT / "docs/architecture.md").read_text(), ROOT / "src/signgate"
+    listed = re.findall(
+        r"`([\w/]+(?:\.py|/))`", text.partition("## What to audit")[2].partition("###")[0]
+    )
+    assert [name for name in listed if not (source / name).exists()] == []
+    found = {
+        str(one.relative_to(source))
+        for name in ("gate", "schemes/common", "schemes/definition")
+        for one in (source / name).rglob("*.py")
+    }
+    # These describe, validate or sign, and see no request that is being verified.
+    others = {"__init__", "policy", "minting", "error_format", "description", "layout", "writing"}
+    assert {Path(name).stem for name in found - set(listed)} == others
+
+
 def test_the_refusals_are_listed_with_their_statuses():
     listed = re.findall(r"^\| `(\w+)` \| (\d+)", (ROOT / "docs/refusals.md").read_text(), re.M)
     assert {reason: int(status) for reason, status in listed} == REASON_STATUS

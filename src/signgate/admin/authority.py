@@ -7,11 +7,11 @@ from signgate.asgi.routers import Routers
 from signgate.context import AuthContext
 from signgate.errors import Refusal
 from signgate.gate.decision import Decision
-from signgate.guard import router_guards
 from signgate.helpers.network import parse_networks
 from signgate.helpers.rates import parse_rate
 from signgate.key_manager import KeyManager
 from signgate.keys.key import Key
+from signgate.router_guards import router_guards
 from signgate.schemes.common.format import BaseScheme
 
 # What a new key takes from its maker, unless the request narrows it.

@@ -4,8 +4,8 @@ import os
 from collections.abc import AsyncIterator
 
 from signgate.errors import ConfigurationError, MasterKeyError, StoreUnavailableError
-from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.rules import Rules
+from signgate.gate.scheme_set import SchemeSet
 from signgate.gate.start_up import settings_warnings
 from signgate.helpers.network import Proxies
 from signgate.key_manager import KeyManager

@@ -15,15 +15,16 @@ from signgate.errors import ConfigurationError, Refusal
 from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_signature
 from signgate.fastapi.security import Security
 from signgate.fastapi.swagger import add_signer
-from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.replays import READ_METHODS
 from signgate.gate.rules import Demand, Rules
-from signgate.guard import Guard, router_guard
+from signgate.gate.scheme_set import SchemeSet
+from signgate.guard import Guard
 from signgate.guide.markdown import word
 from signgate.guide.refusals import OF_WRITES, reasons
 from signgate.guide.traits import SET_BY_HTTP_CLIENTS, callers_headers, digest_header
 from signgate.logs.audit import logger
 from signgate.middleware import SignatureMiddleware
+from signgate.router_guards import router_guard
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.settings import Options, Settings, settings_from
 

@@ -15,8 +15,8 @@ from signgate.fastapi.signed_routes import RouteGuard, SignedRoutes
 from signgate.gate.checks import Gate
 from signgate.gate.key_lookup.arguments import BareSecrets, PublicKeys, Secrets, check_arguments
 from signgate.gate.start_up import check_stored_keys
-from signgate.guard import router_guards
 from signgate.helpers.concealing import concealing
+from signgate.router_guards import router_guards
 from signgate.schemes.common.format import wire_format
 from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.settings import ROUTE_OPTIONS, Options, Settings, settings_from

@@ -19,7 +19,8 @@ from signgate.asgi.routers import flattened
 from signgate.errors import ConfigurationError
 from signgate.gate.checks import Gate
 from signgate.gate.handshakes import is_unsigned_get
-from signgate.guard import Guard, router_guard
+from signgate.guard import Guard
+from signgate.router_guards import router_guard
 
 
 class RouteGuard(Guard):

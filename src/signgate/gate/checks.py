@@ -9,7 +9,6 @@ from signgate.asgi.place import Routing
 from signgate.asgi.reading import Arrival
 from signgate.context import AuthContext
 from signgate.errors import MasterKeyError, Refusal, StoreUnavailableError
-from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.admission import Admissions
 from signgate.gate.callers import Callers
 from signgate.gate.decision import Decision, new_request_id
@@ -23,6 +22,7 @@ from signgate.gate.reporting import Reporter
 from signgate.gate.restrictions import Restrictions
 from signgate.gate.rules import Rule, Rules
 from signgate.gate.scheme_choice import Failure, most_telling, possible_schemes
+from signgate.gate.scheme_set import SchemeSet
 from signgate.helpers.concealing import stripped
 from signgate.helpers.threads import off_the_loop
 from signgate.idempotency.claims import Claims

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from signgate.asgi.app_routes import AppRoute
 from signgate.asgi.place import Place, Routing
 from signgate.errors import ConfigurationError
-from signgate.gate.active_schemes import Schemes, SchemeSet
+from signgate.gate.active_schemes import Schemes
+from signgate.gate.scheme_set import SchemeSet
 from signgate.helpers.frozen import EMPTY
 from signgate.helpers.routes import Pattern
 from signgate.settings import Settings

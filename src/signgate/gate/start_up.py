@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from signgate.asgi.app_routes import AppRoute
 from signgate.errors import ConfigurationError, StoreUnavailableError
-from signgate.gate.active_schemes import SchemeSet
 from signgate.gate.checks import Gate
 from signgate.gate.rules import Demand, Rules
+from signgate.gate.scheme_set import SchemeSet
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
 from signgate.schemes.common.policy import expected_names
 from signgate.schemes.presets.loading import resolve_scheme

@@ -1,6 +1,6 @@
 """A scheme as a server with these settings would run it."""
 
-from signgate.gate.active_schemes import SchemeSet
+from signgate.gate.scheme_set import SchemeSet
 from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Settings, protected_routes

@@ -9,8 +9,9 @@ from starlette.middleware import Middleware
 from signgate.asgi.routers import Routers
 from signgate.errors import ConfigurationError
 from signgate.gate.checks import Gate
-from signgate.guard import Guard, router_guards
+from signgate.guard import Guard
 from signgate.middleware import SignatureMiddleware
+from signgate.router_guards import router_guards
 from signgate.settings import Options, settings_from
 from signgate.testing.samples import Clock
 

@@ -13,11 +13,11 @@ from signgate.errors import ConfigurationError, Refusal, unknown_choice
 from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.checks import Gate
 from signgate.gate.rules import Demand, Rule
-from signgate.guard import router_guard
 from signgate.key_manager import KeyManager
 from signgate.keys.asymmetric import PrivateKey, generate_private_key
 from signgate.keys.key import Key
 from signgate.middleware import SignatureMiddleware
+from signgate.router_guards import router_guard
 from signgate.schemes.common.message import Request
 from signgate.schemes.presets.loading import SchemeLike, resolve_scheme
 from signgate.signer import SignedRequest, Signer

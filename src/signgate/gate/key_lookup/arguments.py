@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from signgate.errors import ConfigurationError
-from signgate.gate.active_schemes import ActiveScheme, SchemeSet
+from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.key_lookup import BareKey
 from signgate.gate.key_lookup.sources import (
     SOURCE_METHODS,
@@ -17,6 +17,7 @@ from signgate.gate.key_lookup.sources import (
     StoredKeys,
     call_without_blocking,
 )
+from signgate.gate.scheme_set import SchemeSet
 from signgate.keys.key import Key, secret_hashes
 from signgate.keys.keywords import PublicKeyLike
 from signgate.keys.labels import MAX_ENDPOINT_KEYS, too_many_keys
