@@ -78,16 +78,16 @@ def many_members():
     return padded("rfc9421", "Signature-Input", ",".join(['a=("a" "b");c=1'] * 250))
 
 
-def dots():
-    """The app has that route too. The genuine request's path is as long, and matches."""
-    site, pattern = FastAPI(), "/files/{name}.{ext}"
-    site.get(pattern)(lambda: None)
+def long_path(route, path):
+    """The app has that route. The genuine request's path is as long."""
+    site, pattern = FastAPI(), route.replace(":path", "")
+    site.get(route)(lambda: None)
     owner = Sender("fluxa")
     app = guarded(
         "stripe", [replace(owner.key, scheme="fluxa")], site, scheme_routes={pattern: "fluxa"}
     )
     app.app = nothing
-    return app, Call("GET", f"/files/{'.' * 8000}/x"), owner.sign("GET", f"/files/{'a' * 8000}.x")
+    return app, Call("GET", path), owner.sign("GET", f"/files/{'a' * len(path)}-1.x")
 
 
 def cases():
@@ -104,7 +104,18 @@ def cases():
         "the same, 32 keys; genuine under the last": partial(eight_signatures, 32, 31, MIB),
         "the same, 32 keys; genuine under the first": partial(eight_signatures, 32, 0, MIB),
         "a SigV4 query of 14 KB": partial(forged, "aws-sigv4", "GET", f"/a:b/../c?{query}"),
-        "8,000 dots against `/files/{name}.{ext}`": dots,
+        "8,000 dots against `/files/{name}.{ext}`": partial(
+            long_path, "/files/{name}.{ext}", f"/files/{'.' * 8000}/x"
+        ),
+        "8,000 dashes against `/files/{name}-{version}.{ext}`": partial(
+            long_path, "/files/{name}-{version}.{ext}", f"/files/a-b.c{'-' * 8000}"
+        ),
+        "`linear`, JSON of 99,000 numbers": partial(
+            forged, "linear", "POST", "/a", b'{"a":[%b1]}' % (b"1," * 99_000), JSON
+        ),
+        "a `keyid` of 1,900 escapes": partial(
+            padded, "rfc9421", "Signature-Input", 'a=();keyid="' + "\\\\" * 1900 + '"'
+        ),
         "`rfc9421` over 28 of 990 query parameters": query_parameters,
         "a Signature-Input of 250 members": many_members,
         "`stripe` with 8 signatures": partial(

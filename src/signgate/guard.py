@@ -77,20 +77,16 @@ class Guard:
             else:
                 if self._enforces:
                     scope["auth"] = scope["user"] = decision.context
-                elif caller := decision.caller:  # The app's own check is in charge: its own stay.
+                elif caller := decision.caller:  # What the app's own check has set stays.
                     scope.setdefault("auth", caller)
                     scope.setdefault("user", caller)
                 if is_busy:
                     await next_turn()
-                claim, send = decision.claim, responder.send
-                if claim is None:
-                    await app(scope, receive, send)
-                elif claim.is_delivery:
-                    await DeliveryRecorder(gate.claims, claim, scope, send, decision).run(
-                        app, receive
-                    )
+                if claim := decision.claim:
+                    kind = DeliveryRecorder if claim.is_delivery else WriteRecorder
+                    await kind(gate.claims, claim, scope, body, responder.send, decision).run(app)
                 else:
-                    await WriteRecorder(gate.claims, claim, scope, send, decision).run(app, body)
+                    await app(scope, receive, responder.send)
         except Exception:
             if responder:
                 responder.status = responder.status or 500

@@ -4,9 +4,11 @@ import json
 from dataclasses import replace
 
 import pytest
+from fastapi import Depends, FastAPI
 
-from signgate import Key, preset
-from tests.support.calls import KEY, Call, Guarded
+from signgate import Key, SignatureMiddleware, preset
+from signgate.fastapi import Auth, require_signature
+from tests.support.calls import KEY, Call, Guarded, chunk, receiving, send_to, signed
 
 FAMILY = {
     "fulkruma": "insufficient_scope",
@@ -252,3 +254,28 @@ async def test_the_log_and_the_message_say_what_is_behind_missing_auth(caplog):
         assert (answer.code, record.reason) == ("missing_auth", "missing_auth")
         assert cause in answer.message
         assert record.detail == answer.message
+
+
+async def test_a_refusal_from_inside_a_recorded_write_is_reworded_once():
+    async def send(message):
+        headers.extend(name for name, _ in message.get("headers", ()))
+
+    app, headers = FastAPI(), []
+    app.post("/pay", dependencies=[Depends(require_signature)])(lambda: None)
+    bearer = Key("b", "token-of-a-bearer-key", mode="secret")
+    app.add_middleware(SignatureMiddleware, scheme="fwallet", keys=[bearer], store_url="memory://")
+    call = Call("POST", "/pay", b"", {"X-API-Key": "token-of-a-bearer-key", "Idempotency-Key": "1"})
+    await app(call.scope(), receiving(chunk(b"")), send)
+    assert headers.count(b"www-authenticate") == 1
+
+
+async def test_an_exemption_further_in_does_not_hide_the_caller():
+    app = FastAPI()
+
+    @app.get("/items")
+    async def items(auth: Auth):
+        return auth.key_id
+
+    options = {"scheme": "fluxa", "keys": [KEY], "store_url": "memory://"}
+    both = SignatureMiddleware(SignatureMiddleware(app, exempt=["/items"], **options), **options)
+    assert (await send_to(both, signed("fluxa"))).json == KEY.id

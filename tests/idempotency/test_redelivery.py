@@ -130,11 +130,18 @@ async def test_a_delivery_runs_in_its_own_request_and_again_if_that_is_cancelled
 
 
 async def test_a_success_is_recorded_though_its_sender_has_left():
+    async def handler(scope, receive, send):
+        await receive()
+        leaving = asyncio.create_task(receive())  # Django stops a view when this ends.
+        await asyncio.sleep(0.01)
+        assert not leaving.done()
+        await respond(send, body=b"done")
+        await leaving
+
     async def closed(message):
         raise OSError
 
-    api = Guarded("github")
+    api = Guarded("github", handler)
     call = api.sign("POST", body=b"{}")
-    with pytest.raises(OSError):
-        await api.app(call.scope(), receiving(chunk(call.body)), closed)
-    assert ((await api.send(call)).body, len(api.runs)) == (b"1", 1)
+    await api.app(call.scope(), receiving(chunk(call.body), {"type": "http.disconnect"}), closed)
+    assert ((await api.send(call)).body, len(api.runs)) == (b"done", 1)

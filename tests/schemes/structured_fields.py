@@ -37,6 +37,7 @@ def assert_the_readers_agree(text):
         # The library also checks values that a repeated name replaces, and the range of a date.
         assert found is None or any(mark in text for mark in (b"@", b":", b"%")), text
     elif found is None:
-        assert max(text.count(b","), text.count(b";")) >= 16 or len(text) > 4096, text
+        has_many = max(text.count(b","), text.count(b";"), text.count(b" ") // 4) >= 16
+        assert has_many or len(text) > (64 if b'%"' in text else 4096), text
     else:
         assert found == expected, text

@@ -18,7 +18,7 @@ from signgate.schemes.common.signatures import Signatures
 from signgate.schemes.definition.parsing_recipe import ParsingRecipe
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.signer import Signer
-from tests.schemes.senders import FORM, JSON, SECRET, Sender, event
+from tests.schemes.senders import EXAMPLES, FORM, JSON, SECRET, Sender, event, example
 from tests.support.calls import NOW, Call, Guarded
 
 PAIRS = [generate_private_key("ed25519") for _ in range(40)]
@@ -254,3 +254,50 @@ def test_a_run_of_delimiters_is_no_trap(template):
     assert one.accepts(call := one.sign())
     for length in range(4000, 4010):
         assert not one.accepts(call.with_header("Stripe-Signature", ":" * length))
+
+
+@pytest.mark.parametrize("algorithm", ["ed25519", "rsa-pss-sha512", "ecdsa-p384-sha384"])
+async def test_behind_an_adapter_every_spelling_is_tried(algorithm):
+    one = Sender("rfc9421", algorithm)
+    call = one.sign("GET", "/u/ann%40x.test?q=a%20b&to=a@b")
+    rebuilt = call.but(target="/u/ann@x.test?q=a+b&to=a%40b")
+    assert (await one.guarded().send(rebuilt, raw_path=None)).status == 200
+
+
+async def test_making_a_string_counts_as_well(calls_of):
+    one = Sender("fwallet")
+    call = one.sign("GET", "/a?" + "&".join(f"{n}%C3%A9=1" for n in range(200)))
+    macs = calls_of(Signatures, "mac")
+    assert (await one.guarded().send(call.but(method="PUT"))).code == "INVALID_REQUEST_SIGNATURE"
+    assert 4 <= len(macs) <= 16
+
+
+@pytest.mark.parametrize(
+    ("scheme", "header"), [("rfc9421", "Host"), ("binance", "Content-Type"), ("twilio", "Host")]
+)
+async def test_a_long_header_does_not_pass_for_its_beginning(scheme, header):
+    one = Sender(example(scheme) if scheme in EXAMPLES else scheme, hosts=["api.test", "b.test"])
+    api, call = one.guarded(), one.sign("POST", "/a", b"a=1", FORM)
+    longer = call.with_header(header, call.headers[header] + " " * 4096 + "@other.test")
+    assert [(await api.send(each)).status for each in (longer, call)] == [401, 200]
+
+
+@pytest.mark.parametrize(("filler", "status"), [(b"1,", 401), (b'"a,b",', 200)])
+async def test_json_has_only_so_many_values(filler, status):
+    one = Sender("linear")
+    call = one.sign("POST", "/a", b'{"a":[%b1]}' % (filler * 60_000), JSON)
+    if status == 401:
+        call = call.but(body=call.body.replace(filler, filler * 2))
+    answer = await one.guarded().send(call)
+    assert (answer.status, b"100000 values" in answer.body) == (status, status == 401)
+
+
+async def test_a_secret_is_never_tried_under_a_public_key_algorithm():
+    call = Sender("rfc9421", "ed25519").sign()
+    assert "other than the key's" in (await Sender("rfc9421").guarded().send(call)).message
+
+
+async def test_unsigned_uploads_waive_no_other_refusal():
+    one = Sender("aws-sigv4")
+    call = one.sign("POST", "/a").but(target="/files/../a")
+    assert ".." in (await one.guarded(unsigned_uploads=["/*"]).send(call)).message

@@ -32,6 +32,10 @@ class Arrival(Request):
     """Where the client's own percent-encoding may have been lost on the way."""
     path_params: Mapping[str, object]
 
+    @property
+    def is_rebuilt(self) -> bool:
+        return self.lost_escapes == "path and query"
+
     def spellings(self) -> Iterable[Request]:
         return self._usual_spellings() if self.lost_escapes else (self,)
 
@@ -39,7 +43,7 @@ class Arrival(Request):
         """What clients write for the path and query that the app will see."""
         yield self
         queries = [self.query]
-        if self.lost_escapes == "path and query":
+        if self.is_rebuilt:
             queries.append(self.query.replace(b"+", b"%20"))
             queries += [spare(one, b"@:/,") for one in queries]
         escaped = escape_anew(self.path)

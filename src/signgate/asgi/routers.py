@@ -25,7 +25,8 @@ from signgate.asgi.layers import (
 from signgate.helpers.routes import without_backtracking
 
 _DJANGO_PARAMETER = re.compile(r"<(?:(path):)?[^>]+>")
-_Table = list[tuple[Callable[[str], object] | None, Any]]
+_Table = list[tuple[Callable[[str], object] | None, bool, Any]]
+_LONG_PATH = 256
 
 
 class Routers:
@@ -39,7 +40,7 @@ class Routers:
         return self._walk(self._app, AppRoute(), None)
 
     def choose(self, scope: Scope) -> list[AppRoute]:
-        """None for a 404 or a 405. More than one only if a router is not of a kind we know."""
+        """None for a 404 or a 405. More than one only where the choice cannot be known."""
         return self._walk(self._app, AppRoute(), {**scope, "path_params": {}})
 
     def _walk(self, app: object, above: AppRoute, scope: Scope | None) -> list[AppRoute]:
@@ -85,10 +86,13 @@ class Routers:
         if not is_usual:
             yield _hidden(router, above, scope)
         path = _route_path(scope)
-        for might_match, route in table:
+        for might_match, backtracks, route in table:
             if scope is None:
                 yield from self._starlette_route(route, above, None)
             elif might_match is None or might_match(path):
+                if backtracks and len(path) > _LONG_PATH:  # Asking it could take seconds.
+                    yield from self._starlette_route(route, above, scope)
+                    continue
                 match, child = route.matches({**scope})
                 if match is Match.FULL:
                     taken = child.get("root_path", "")[len(scope.get("root_path", "")) :]
@@ -129,9 +133,9 @@ class Routers:
             is_usual = _is_inherited(router, "app")
             for route in flattened(router.routes):
                 expression = getattr(route, "path_regex", None)
-                table.append(
-                    (without_backtracking(expression).match if expression else None, route)
-                )
+                quick = expression and without_backtracking(expression)
+                is_mount = isinstance(getattr(route, "original_route", route), Mount)
+                table.append((quick and quick.match, quick != expression and not is_mount, route))
                 is_usual &= _is_inherited(getattr(route, "original_route", route), "matches")
             self._tables[id(router)] = version, table, is_usual
         return self._tables[id(router)][1:]

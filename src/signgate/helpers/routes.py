@@ -9,6 +9,7 @@ _PLACEHOLDER = re.compile(r"\{\w+\}")
 _FOREIGN_PLACEHOLDER = re.compile(r"[<>]|/:\w")
 _ANY_TEXT = r"\((?:\?P<\w+>)?\[\^/\]\+\)"
 _BEFORE_ANOTHER = re.compile(rf"{_ANY_TEXT}((?:\\[^\w/]|[^\\/()\[|?*+{{.])*)(?={_ANY_TEXT})")
+_PATH_BEFORE_ANOTHER = re.compile(r"\(\?P<\w+>\.\*\).*\(\?P<.*")
 _ANY_SEGMENT = "\0"  # No pattern spells this out, so only a placeholder or a star matches it.
 
 
@@ -117,12 +118,14 @@ def _compile(stem: str, ending: str) -> re.Pattern[str]:
 
 
 def without_backtracking(expression: re.Pattern[str]) -> re.Pattern[str]:
-    """One that matches the same paths, in linear time. Its groups are not the same.
+    """One that matches the same paths, in linear time, and captures nothing of use.
 
     In `{name}.{ext}`, a path that fails would have each of its dots tried as the one between
-    them. If any dot will do, the first will, so no other is tried.
+    them. If any dot will do, the first will, so no other is tried. From a `{name:path}` that has
+    another placeholder after it, it matches anything.
     """
-    return re.compile(_BEFORE_ANOTHER.sub(r"(?>[^/]+?\1)", expression.pattern), expression.flags)
+    source = _PATH_BEFORE_ANOTHER.sub("", expression.pattern)
+    return re.compile(_BEFORE_ANOTHER.sub(r"(?>[^/]+?\1)", source), expression.flags)
 
 
 def _values_in_segment(literals: list[str], segment: str) -> list[str]:

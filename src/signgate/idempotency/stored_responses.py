@@ -9,11 +9,11 @@ from itertools import chain
 
 from signgate.asgi.responses import Headers, Response
 from signgate.errors import Refusal
-from signgate.schemes.common.message import MAX_HEADER_BYTES
 
 # A stored response begins with its format: a response, or the reason why there is none. A sealed
 # one, which keys/sealing.py defines, holds either.
 _RESPONSE, _UNAVAILABLE = b"\x01", b"\x02"
+_MAX_CODINGS = 32
 _MAX_DECODED_BYTES = 2**26
 _OF_THE_ENCODED_BODY = (b"content-encoding", b"content-length", b"content-digest", b"etag")
 
@@ -48,7 +48,7 @@ def unpack_response(packed: bytes, accept_encoding: bytes) -> Response:
 
 def _accepts(accept_encoding: bytes, coding: bytes) -> bool:
     wanted = {}
-    for entry in accept_encoding[:MAX_HEADER_BYTES].lower().replace(b" ", b"").split(b","):
+    for entry in accept_encoding.lower().replace(b" ", b"").split(b",", _MAX_CODINGS):
         name, has_weight, weight = entry.partition(b";q=")
         wanted[name] = not has_weight or bool(weight.strip(b"0."))
     return wanted.get(coding, wanted.get(b"*", False))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from signgate.errors import ConfigurationError, Refusal
 from signgate.schemes.common.format import BaseScheme, wire_format
-from signgate.schemes.common.message import MAX_HEADER_BYTES, Request
+from signgate.schemes.common.message import Request, check_length
 
 _DEFAULT_PORT = re.compile(rb":(?:80|443)\Z")
 _MAX_LOGGED_BYTES = 256
@@ -26,9 +26,9 @@ def with_authorities(scheme: BaseScheme, hosts: Sequence[str]) -> BaseScheme:
 
 def host_of(request: Request) -> bytes:
     """The Host header in lower case, less a default port."""
-    return _DEFAULT_PORT.sub(
-        b"", request.headers.get(b"host", b"")[:MAX_HEADER_BYTES].strip().lower()
-    )
+    host = request.headers.get(b"host", b"")
+    check_length("host header", host)
+    return _DEFAULT_PORT.sub(b"", host.strip().lower())
 
 
 class Authorities:

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 from urllib.parse import quote
 
 from signgate.errors import Refusal
-from signgate.schemes.common.message import MAX_HEADER_BYTES, Request, check_length
+from signgate.schemes.common.message import Request, check_length
 
 MAX_PAIRS = 1000
 MAX_JSON_DEPTH = 32
 MAX_JSON_CONTAINERS = 20_000
+MAX_JSON_VALUES = 100_000  # The parser holds up every thread, for about 0.1 µs a value.
 _MAX_STRAYS = 1000  # Each costs ten times what an escape does.
 
 FORM = b"application/x-www-form-urlencoded"
@@ -27,7 +28,7 @@ _ESCAPES = [*(quote(bytes([byte]), safe="") for byte in range(256)), "&"]
 _STRAY_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
 _ESCAPED_SEPARATOR = re.compile(rb"%(?:26|3[Dd])")
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
-_NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'[]{}"')
+_NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'[]{}",')
 _BOUNDARY = re.compile(rb';\s*+boundary="?([^";]{1,70}+)"?\s*+(?=;|\Z)', re.IGNORECASE)
 _UTF8 = re.compile(rb'charset=("?)utf-?8\1(?= *(?:;|\Z))')
 _LIKE_ASCII = re.compile(rb'charset=("?)(?:us-ascii|iso-8859-1|windows-1252)\1(?= *(?:;|\Z))')
@@ -43,8 +44,7 @@ def unreadable(problem: str) -> Refusal:
 
 
 def media_type(request: Request) -> bytes:
-    kind = request.headers.get(b"content-type", b"")[:MAX_HEADER_BYTES].partition(b";")[0]
-    return kind.strip().lower()
+    return request.headers.get(b"content-type", b"").partition(b";")[0].strip().lower()
 
 
 def parse_once(request: Request, parse: Callable[[bytes], T], data: bytes) -> T:
@@ -198,7 +198,8 @@ def only_value(pairs: Sequence[Pair], name: bytes, what: str) -> bytes | None:
 
 def multipart_pairs(request: Request) -> list[Pair]:
     """Enough of a multipart form to find credentials in it. Never for values that an app trusts."""
-    boundary = _BOUNDARY.search(request.headers.get(b"content-type", b""), 0, 1024)
+    check_length("content-type header", label := request.headers.get(b"content-type", b""))
+    boundary = _BOUNDARY.search(label)
     if not boundary:
         raise unreadable("The multipart form has no boundary.")
     parts = (b"\r\n" + request.body).split(b"\r\n--" + boundary[1].rstrip(), MAX_PAIRS + 1)[1:]
@@ -219,7 +220,7 @@ def json_body(request: Request, *, numbers_as_text: bool = True) -> Any:
 
 def read_json(data: bytes, *, numbers_as_text: bool = True) -> Any:
     """A sender signs a number as it wrote it, so numbers stay text unless asked otherwise."""
-    if data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH:
+    if data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH or len(data) > MAX_JSON_VALUES:
         _check_nesting(data)
     try:
         text = data.decode().removeprefix("\ufeff")
@@ -234,6 +235,9 @@ def _check_nesting(data: bytes) -> None:
         data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_SQUARE, _NOT_STRUCTURE)
     )
     brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
+    if brackets.count(b",") >= MAX_JSON_VALUES:
+        raise unreadable(f"The JSON body has more than {MAX_JSON_VALUES} values.")
+    brackets = brackets.replace(b",", b"")
     if len(brackets) > 2 * MAX_JSON_CONTAINERS:
         raise unreadable(f"The JSON body has more than {MAX_JSON_CONTAINERS} objects and lists.")
     for _ in range(MAX_JSON_DEPTH):

@@ -78,6 +78,11 @@ class Request:
         self.url_scheme = url_scheme
         self.parsed: dict[object, Any] = {}
 
+    @property
+    def is_rebuilt(self) -> bool:
+        """Whether the server gives no raw path, and has put the query together anew."""
+        return False
+
     def spellings(self) -> Iterable["Request"]:
         """As it came, and then as its client may have sent it, if that was lost on the way."""
         return (self,)

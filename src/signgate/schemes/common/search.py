@@ -4,6 +4,7 @@ A request may have been signed in several spellings, under several algorithms, w
 secrets, and may carry several signatures. Every secret must be tried, or its owner's genuine
 requests would be refused. The rest shares one budget: four times the cost of trying each secret
 once, and 0.6 ms to spare. The likeliest come first, and what the budget does not reach is refused.
+Behind an adapter that rebuilds the URL, which no stranger can choose, each spelling adds one pass.
 
 Costs are estimates in microseconds, and no clock is read, so a request always gets the same answer.
 """
@@ -51,6 +52,8 @@ def search(
     signatures, budget, identities = wire.signatures, None, {}
     claims = signatures.claimed(credentials)
     for spelling in request.spellings():
+        if budget and not budget.allows_another_spelling():
+            break
         for string in wire.signed_strings(spelling, credentials, body):
             is_new = budget is None or budget.spend_on(string)
             for (algorithm, sent), secret in product(claims if is_new else (), secrets):
@@ -65,8 +68,8 @@ def search(
                 signers = [one for one in secrets if one in identities]
                 return string, identities[signers[0]], signers
             if budget is None or budget.left <= 0:
-                raise NoMatch(_OVER_BUDGET if budget else "")
-    raise NoMatch
+                break
+    raise NoMatch(_OVER_BUDGET if budget and budget.left <= 0 else "")
 
 
 class _Budget:
@@ -83,8 +86,14 @@ class _Budget:
         self._costs = {secret: _try_cost(secret, size) for secret in secrets}
         self._string_cost = _STRING_COST + _target_size(request) // _ESCAPED_BYTES_PER_COST
         self._seen: set[tuple[bytes, bool]] = set()
-        self.left = PASSES * (self._string_cost + sum(self._costs.values())) + SPARE_COST
+        one_pass = self._string_cost + sum(self._costs.values())
+        self._for_each_spelling = one_pass * request.is_rebuilt
+        self.left = PASSES * one_pass + SPARE_COST
         self.spend_on(first)
+
+    def allows_another_spelling(self) -> bool:
+        self.left = max(self.left, 0) + self._for_each_spelling
+        return self.left > 0
 
     def spend_on(self, string: SignedString) -> bool:
         """Whether it is new."""

@@ -27,11 +27,11 @@ _BARE_ITEM = b"|".join(
         rb"[A-Za-z*][\w!#$%&'*+.^`|~:/-]*+",  # A token.
         rb"\?[01]",
         rb"@-?+\d{1,15}+",  # A date.
-        rb'%"(?:[ !#$&-~]|%[0-9a-f]{2})*+"',  # A string for display.
+        rb'%"(?:[ !#$&-~]|%[0-9a-f]{2}){0,64}+"',  # A string for display.
     ]
 )
 _PARAMETERS = rb"(?:; *+%b(?:=(?>%b))?+){0,%d}+" % (_KEY, _BARE_ITEM, MAX_PARAMETERS)
-_INNER_LIST = rb"\( *+(?:(?>%b)%b(?: ++|(?=\))))*+\)" % (_BARE_ITEM, _PARAMETERS)
+_INNER_LIST = rb"\( *+(?:(?>%b)%b(?: ++|(?=\)))){0,64}+\)" % (_BARE_ITEM, _PARAMETERS)
 _match_member = re.compile(
     rb"(%b)(?:=(%b|(?>%b)))?+(%b)(?:\Z|[ \t]*+,[ \t]*+(?!\Z))"
     % (_KEY, _INNER_LIST, _BARE_ITEM, _PARAMETERS)
@@ -58,7 +58,7 @@ def read_dictionary(
 def not_a_dictionary(name: bytes) -> Refusal:
     return unreadable(
         f"The {name.decode()} header is not a structured-field dictionary of up to {MAX_MEMBERS} "
-        f"members, each with up to {MAX_PARAMETERS} parameters."
+        f"members, each with up to 64 items and {MAX_PARAMETERS} parameters."
     )
 
 
@@ -70,7 +70,9 @@ def read_string(value: bytes) -> bytes | None:
     """None if it is of another type."""
     if value[:1] != b'"':
         return None
-    return re.sub(rb"\\(.)", rb"\1", value[1:-1]) if b"\\" in value else value[1:-1]
+    if b"\\" not in value:
+        return value[1:-1]
+    return value[1:-1].replace(b"\\\\", b"\0").replace(b"\\", b"").replace(b"\0", b"\\")
 
 
 def read_bytes(value: bytes) -> bytes:

@@ -14,7 +14,6 @@ from signgate.schemes.common.bodies import (
 )
 from signgate.schemes.common.message import (
     FIELD_LIMITS,
-    MAX_HEADER_BYTES,
     Request,
     check_length,
     check_value,
@@ -145,7 +144,8 @@ def names_to_sign(request: Request) -> bytes:
 
 def payload(headers: Mapping[bytes, bytes]) -> bytes:
     claimed = header_value(headers, _PAYLOAD_HEADER) if _PAYLOAD_HEADER in headers else b""
-    encodings = headers.get(b"content-encoding", b"")[:MAX_HEADER_BYTES].lower()
+    encodings = headers.get(b"content-encoding", b"").lower()
+    check_length("content-encoding header", encodings)
     if claimed.startswith(b"STREAMING-") or b"aws-chunked" in encodings:
         raise unreadable("aws-chunked uploads are not supported. Sign the body as a whole.")
     return claimed
