@@ -80,12 +80,12 @@ class Guard:
                 elif caller := decision.caller:  # What the app's own check has set stays.
                     scope.setdefault("auth", caller)
                     scope.setdefault("user", caller)
-                if is_busy:
-                    await next_turn()
                 if claim := decision.claim:
                     kind = DeliveryRecorder if claim.is_delivery else WriteRecorder
                     await kind(gate.claims, claim, scope, body, responder.send, decision).run(app)
                 else:
+                    if is_busy:
+                        await next_turn()
                     await app(scope, receive, responder.send)
         except Exception:
             if responder:

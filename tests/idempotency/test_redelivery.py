@@ -145,3 +145,20 @@ async def test_a_success_is_recorded_though_its_sender_has_left():
     call = api.sign("POST", body=b"{}")
     await api.app(call.scope(), receiving(chunk(call.body), {"type": "http.disconnect"}), closed)
     assert ((await api.send(call)).body, len(api.runs)) == (b"done", 1)
+
+
+@pytest.mark.parametrize("turns", range(12))
+async def test_a_delivery_that_is_cancelled_at_any_moment_can_come_again_at_once(turns):
+    async def is_accepted():
+        return (await api.send(call)).status == 200
+
+    api = Guarded("github")
+    api.app._concurrency.inside = 100  # As under load.
+    call = api.sign("POST", body=b"{}")
+    first = asyncio.create_task(api.send(call))
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    first.cancel()
+    await asyncio.wait([first])
+    await eventually(is_accepted, 3)
+    assert len(api.runs) == 1

@@ -8,6 +8,7 @@ from starlette.types import ASGIApp, Message, Scope, Send
 
 from signgate.asgi.body import ReceivedBody
 from signgate.asgi.responses import AppNotes, Headers
+from signgate.helpers.cohort_scheduling import next_turn
 from signgate.idempotency.claims import Claims
 from signgate.idempotency.stored_responses import pack_response
 from signgate.stores.interface import Claim
@@ -62,6 +63,7 @@ class Recorder(ABC):
             scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
         self._leases.hold(self._claim)
         try:
+            await next_turn()  # In here, so that a cancellation ends the claim.
             await app(scope, self._receive, send)
         except Exception:
             if not self._settled:
