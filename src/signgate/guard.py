@@ -19,9 +19,8 @@ from signgate.gate.rules import Rule
 from signgate.gate.start_up import settings_warnings
 from signgate.helpers.cohort_scheduling import Concurrency, next_turn
 from signgate.helpers.concealing import stripped
-from signgate.idempotency.recorder import DeliveryRecorder
+from signgate.idempotency.recorder import DeliveryRecorder, Recorder
 from signgate.idempotency.stored_responses import pack_response, unpack_response
-from signgate.idempotency.writes import WriteRecorder
 from signgate.logs.audit import logger
 from signgate.stores.interface import Store
 
@@ -61,7 +60,9 @@ class Guard:
             if self._hints:
                 self._hints.add_to(decision, request, body)
             ours = ((b"x-request-id", decision.request_id.encode()), *decision.headers)
-            responder = Responder(send, ours if self._enforces else (), decision)
+            responder = Responder(
+                send, ours if self._enforces else (), None if decision.claim else decision
+            )
             if not request.is_socket:
                 receive = body.receive
 
@@ -81,7 +82,7 @@ class Guard:
                     scope.setdefault("auth", caller)
                     scope.setdefault("user", caller)
                 if claim := decision.claim:
-                    kind = DeliveryRecorder if claim.is_delivery else WriteRecorder
+                    kind = DeliveryRecorder if claim.is_delivery else Recorder
                     await kind(gate.claims, claim, scope, body, responder.send, decision).run(app)
                 else:
                     if is_busy:

@@ -112,23 +112,6 @@ async def test_a_limited_delivery_is_not_lost(any_store):
     assert ((await api.call("POST", body=b"2")).status, len(api.runs)) == (200, 2)
 
 
-async def test_a_delivery_runs_in_its_own_request_and_again_if_that_is_cancelled(any_store):
-    async def handler(scope, receive, send):
-        tasks.append(asyncio.current_task())
-        await (asyncio.Future() if len(tasks) == 1 else respond(send))
-
-    async def is_accepted():
-        return (await api.send(call)).status == 200
-
-    api, tasks = Guarded("github", handler, **any_store), []
-    call = api.sign("POST", body=b"{}")
-    first = asyncio.create_task(api.send(call))
-    await eventually(lambda: asyncio.sleep(0, tasks))
-    first.cancel()
-    await eventually(is_accepted)
-    assert tasks == [first, asyncio.current_task()]
-
-
 async def test_a_success_is_recorded_though_its_sender_has_left():
     async def handler(scope, receive, send):
         await receive()

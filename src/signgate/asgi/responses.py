@@ -81,8 +81,6 @@ class Responder:
 
     async def _replace(self, start: Message, ours: Response) -> None:
         self._replaced = True
-        if self._notes:
-            self._notes.replacement = None  # Another responder, further out, must leave it be.
         kept = [one for one in start.get("headers") or () if one[0].lower() not in _ABOUT_THE_BODY]
         await ours._replace(headers=[*ours.headers, *kept]).send_to(
             Responder(self._send, self._headers).send, start["type"].removesuffix(".start")

@@ -1,23 +1,32 @@
 """Runs the app under a claim, and records its response as it streams past."""
 
 import asyncio
-from abc import ABC, abstractmethod
-from collections.abc import Awaitable
+import contextvars
+import re
+from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Message, Scope, Send
 
 from signgate.asgi.body import ReceivedBody
-from signgate.asgi.responses import AppNotes, Headers
-from signgate.helpers.cohort_scheduling import next_turn
+from signgate.asgi.layers import wrapped_layers
+from signgate.asgi.responses import AppNotes, Headers, Responder
 from signgate.idempotency.claims import Claims
-from signgate.idempotency.stored_responses import pack_response
+from signgate.idempotency.stored_responses import pack_response, pack_unavailable
 from signgate.stores.interface import Claim
 
+# These say "not now" rather than "done", so a retry may run.
+_NOT_RECORDED = (401, 403, 429)
+_ORIGIN = re.compile(rb"^https?://[^/]*")
+_SERVER_ERROR = pack_response(
+    500,
+    [(b"content-length", b"21"), (b"content-type", b"text/plain; charset=utf-8")],
+    b"Internal Server Error",
+)
 # With these, the server would send a body that never passes through here.
 _BYPASSES = ("http.response.pathsend", "http.response.zerocopysend", "http.response.trailers")
 
 
-class Recorder(ABC):
+class Recorder:
     """The app learns that its client has gone once the record is written, or a lease later."""
 
     _status = _size = 0
@@ -45,26 +54,30 @@ class Recorder(ABC):
         self._chunks: list[bytes] = []
         self._leases = claims.leases.get()
 
-    @abstractmethod
-    def _may_run_again(self) -> bool:
-        """Judged by the response's status and headers."""
+    async def run(self, app: ASGIApp) -> None:
+        """In a task of its own, since some servers cancel a request whose client has left."""
+        loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+        finished = loop.create_future()  # Cheaper than `asyncio.shield`.
+        handler = loop.create_task(self._run(app, finished), context=context)
+        try:
+            await finished
+        except asyncio.CancelledError:
+            await self._interrupt(handler)
+            raise
+        finally:
+            for variable, value in context.items():  # Outer middleware may read what the app set.
+                if variable.get(context) is not value:
+                    variable.set(value)
+        handler.result()
 
-    @abstractmethod
-    def _unkept(self, why: str) -> bytes:
-        """What is recorded in place of a response that cannot be."""
-
-    @abstractmethod
-    def _unfinished(self) -> bytes | None:
-        """What is recorded if the app ends before its response does."""
-
-    async def _run(self, app: ASGIApp, send: Send) -> None:
+    async def _run(self, app: ASGIApp, finished: asyncio.Future[None]) -> None:
         scope = self._scope
         if extensions := scope.get("extensions"):
             scope["extensions"] = {n: v for n, v in extensions.items() if n not in _BYPASSES}
         self._leases.hold(self._claim)
         try:
-            await next_turn()  # In here, so that a cancellation ends the claim.
-            await app(scope, self._receive, send)
+            # A refusal from inside the app is recorded in the words in which it is sent.
+            await app(scope, self._receive, Responder(self._record, (), self._notes).send)
         except Exception:
             if not self._settled:
                 await self._settle(self._unfinished())
@@ -73,11 +86,26 @@ class Recorder(ABC):
             if not self._settled:
                 await self._settle(self._unfinished())
         finally:
+            if not finished.done():
+                finished.set_result(None)
             if self._grace:
                 self._grace.cancel()
             if not self._settled:
                 self._leases.let_go(self._claim)
                 self._claims.give_up(self._claim)
+
+    async def _interrupt(self, handler: asyncio.Task[None]) -> None:
+        """A handler whose client has left gets its lease. Any other cancellation is obeyed."""
+        patience = 0.0
+        try:
+            if not handler.done() and await self._body.client_has_left():
+                patience = self._claim.lease_ms / 1000
+        finally:
+            timer = asyncio.get_running_loop().call_later(patience, handler.cancel)
+        await asyncio.wait([handler])
+        timer.cancel()
+        if not handler.cancelled():
+            handler.result()
 
     async def _record(self, message: Message) -> None:
         if (record := self._note(message)) is not None:
@@ -156,15 +184,29 @@ class Recorder(ABC):
         if self._may_disconnect:
             self._may_disconnect.set()
 
+    def _may_run_again(self) -> bool:
+        return self._status in _NOT_RECORDED or (self._status == 307 and self._only_mends_a_slash())
+
+    def _unkept(self, why: str) -> bytes:
+        return pack_unavailable(self._status, why)
+
+    def _unfinished(self) -> bytes | None:
+        return self._unkept("was cut short") if self._status else _SERVER_ERROR
+
+    def _only_mends_a_slash(self) -> bool:
+        """The router's own redirect, which the client follows with the same Idempotency-Key."""
+        scope = self._scope
+        # Only Starlette shows that no handler ran: the request got no further than a router.
+        reached = scope.get("endpoint", scope.get("router"))
+        if not any(hasattr(layer, "routes") for layer in wrapped_layers(reached)):
+            return False
+        location = next((v for n, v in self._headers if n.lower() == b"location"), b"")
+        there = unquote(_ORIGIN.sub(b"", location).partition(b"?")[0])
+        return bool(there.rstrip("/") == scope["path"].rstrip("/"))
+
 
 class DeliveryRecorder(Recorder):
-    """A webhook's sender delivers again until it gets a 2xx, so only that is recorded.
-
-    A handler that its server cancels may simply run again, so it needs no task of its own.
-    """
-
-    def run(self, app: ASGIApp) -> Awaitable[None]:
-        return self._run(app, self._record)
+    """A webhook's sender delivers again until it gets a 2xx, so only that is recorded."""
 
     def _may_run_again(self) -> bool:
         return not 200 <= self._status < 300
