@@ -12,6 +12,7 @@ import requests
 
 from signgate import ConfigurationError, Key, preset
 from signgate.schemes.common.format import wire_format
+from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
 from signgate.schemes.presets import PRESET_NAMES
 from signgate.schemes.presets.loading import check_fit, resolve_scheme
 from tests.schemes.senders import EXAMPLES, FORM, HOST, JSON, Sender, event, example, private_key
@@ -238,8 +239,9 @@ def test_an_unknown_name_gets_the_nearest_and_all_the_others_in_short_lines():
 
 
 @pytest.mark.parametrize("name", ["fulkruma", "aws-sigv4"])
-def test_what_is_cached_of_secrets_is_bounded(name):
+def test_what_is_cached_of_secrets_and_timestamps_is_bounded(name):
     wire = Sender(preset(name).replace(window=301)).wire
     keyed = wire.signatures._keyed_for
     caches = [keyed, getattr(wire.signatures, "_keyed_for_day", keyed)]
+    caches += [TIMESTAMP_FORMATS[one].parse for one in ("compact", "http_date")]
     assert all(0 < (cache.cache_info().maxsize or 0) <= 4096 for cache in caches)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 from email.utils import formatdate, parsedate_to_datetime
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from signgate.helpers.moments import to_iso
@@ -19,6 +20,8 @@ _is_fractional = re.compile(rb"(?:0|[1-9]\d*)(?:\.\d{1,9})?").fullmatch
 _is_compact = re.compile(rb"(\d{8})T?(\d{6})Z?").fullmatch
 _OTHER_NAMES_OF_GMT = re.compile(rb" (?:UTC|[+-]0000)\Z")
 _is_http_date = re.compile(rb"\w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d GMT").fullmatch
+# Under load, many requests are signed in the same second.
+_remembered = lru_cache(64)
 
 
 class TimestampFormat(NamedTuple):
@@ -40,6 +43,7 @@ def _parse_fractional(text: bytes) -> float:
     return float(text)
 
 
+@_remembered
 def _parse_compact(text: bytes) -> float:
     if not (found := _is_compact(text)):
         raise ValueError
@@ -52,6 +56,7 @@ def _parse_iso(text: bytes) -> float:
     return datetime.fromisoformat(text.decode()).timestamp()
 
 
+@_remembered
 def _parse_http_date(text: bytes) -> float:
     if not _is_http_date(text):
         raise ValueError

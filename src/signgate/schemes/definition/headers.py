@@ -39,6 +39,10 @@ class HeaderFields:
         if layout.reads_form or layout.reads_json:
             self._sent_once.add(b"content-type")
 
+        self._lines = b"\n".join(b"%%(%b)b" % one.wire_name for one in self.signing)
+        trimmed = (b"(?! )%b(?<! )" % one.expression for one in self.signing)
+        self._match_lines = re.compile(b"\n".join(trimmed)).fullmatch
+
     def has_signature(self, request: Request) -> bool:
         for template in (self._signature, *self._further):
             word = first_word(request.headers.get(template.wire_name, b""))
@@ -52,12 +56,18 @@ class HeaderFields:
     def read(self, request: Request) -> dict[str, bytes]:
         """Every field and part, with those that the headers do not hold left empty."""
         headers = request.headers
-        request.refuse_repeats(self._sent_once)
-        fields = self._blank.copy()
-        if not headers.keys().isdisjoint(self._optional_names):
+        if len(headers) < len(request.header_lines):
+            request.refuse_repeats(self._sent_once)
+        try:
+            # One match reads them all, if they are written the usual way.
+            usual = self._match_lines(self._lines % headers)
+        except KeyError:
+            usual = None
+        fields = self._blank | usual.groupdict() if usual else self._blank.copy()
+        if self._optional_names and not headers.keys().isdisjoint(self._optional_names):
             self._read_optional(headers, fields)
         # A request with any signing header stands or falls by its signature.
-        if not fields["bearer"] or self._has_signing_header(headers):
+        if not usual and (not fields["bearer"] or self._has_signing_header(headers)):
             self._read_signing(headers, fields)
         return fields
 

@@ -1,5 +1,6 @@
 """Query rules. Each gives the spellings that a client may have signed, the usual one first."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Literal
@@ -11,6 +12,9 @@ from signgate.schemes.definition.collation import likely_orders
 QueryRuleName = Literal[
     "as_sent", "as_sent_or_respelt", "sorted", "normalized", "normalized_or_javascript", "unsigned"
 ]
+
+# Pairs that decoding and encoding again would not change.
+_is_plain = re.compile(rb"[\w.-]*=[\w.-]*(?:&[\w.-]*=[\w.-]*)*").fullmatch
 
 
 def _as_sent_or_respelt(query: bytes) -> Iterator[bytes]:
@@ -41,6 +45,9 @@ def _as_python(pairs: Sequence[Pair]) -> list[bytes]:
 
 
 def _normalize(query: bytes) -> bytes:
+    if _is_plain(query):
+        # NUL sorts before any character of a name, so this sorts by name and then by value.
+        return b"&".join(sorted(query.replace(b"=", b"\0").split(b"&"))).replace(b"\0", b"=")
     return b"&".join(_as_python(sorted(_decode(query))))
 
 

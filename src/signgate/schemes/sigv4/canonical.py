@@ -35,6 +35,9 @@ def sorted_query(pairs: Sequence[Pair]) -> bytes:
 
 def queries(request: Request, is_presigned: bool) -> Iterator[bytes]:
     """As AWS specifies it; sorted but not escaped afresh, as botocore may; as sent, as curl 7."""
+    if not request.query:
+        yield b""
+        return
     query, pairs = request.query, query_pairs(request)
     if is_presigned:
         pairs = [pair for pair in pairs if pair[0] != SIGNATURE]
@@ -43,10 +46,9 @@ def queries(request: Request, is_presigned: bool) -> Iterator[bytes]:
         query = without_pairs(query, (SIGNATURE,))
         if TOKEN in query:  # Clients of AWS IoT add it after signing.
             yield b"&".join(one for one in usual.split(b"&") if not one.startswith(TOKEN + b"="))
-    if query:
-        raw = sorted([pair.partition(b"=")[::2] for pair in query.split(b"&")])
-        yield b"&".join(map(b"=".join, raw))
-        yield query
+    raw = sorted([pair.partition(b"=")[::2] for pair in query.split(b"&")])
+    yield b"&".join(map(b"=".join, raw))
+    yield query
 
 
 def paths(path: bytes, is_s3: bool) -> list[bytes]:
