@@ -141,9 +141,9 @@ async def cost(app, call, status):
     async def bystander():
         nonlocal pause
         while True:
-            before = time.thread_time()
+            before = time.perf_counter()
             await asyncio.sleep(0.001)
-            pause = max(pause, time.thread_time() - before)
+            pause = max(pause, time.perf_counter() - before - 0.001)
 
     # A stranger comes as through a proxy that has ended TLS, so that the most spellings are tried.
     url_scheme = "https" if status == 200 else "http"

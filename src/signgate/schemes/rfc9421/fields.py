@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 from signgate.errors import Refusal
 from signgate.schemes.common.bodies import unescape, unreadable
-from signgate.schemes.common.message import header_value
+from signgate.schemes.common.message import MAX_HEADER_BYTES, header_value
 
 MAX_MEMBERS = 16
 MAX_PARAMETERS = 16
@@ -45,13 +45,14 @@ def read_dictionary(
     headers: Mapping[bytes, bytes], name: bytes
 ) -> dict[bytes, tuple[bytes, bytes]]:
     """Each member's value and parameters, by its label."""
-    text, members, position = header_value(headers, name), {}, 0
-    for _ in range(MAX_MEMBERS):
+    text, members, position = headers.get(name, b"").strip(), {}, 0
+    for _ in range(MAX_MEMBERS if len(text) <= MAX_HEADER_BYTES else 0):
         if not (member := _match_member(text, position)):
             break
         members[member[1]] = member[2] or b"", member[3]
         if (position := member.end()) == len(text):
             return members
+    header_value(headers, name)  # It may be missing, too long or not ASCII.
     raise not_a_dictionary(name)
 
 
@@ -88,14 +89,18 @@ def write_parameters(parameters: Parameters) -> bytes:
     """In the one spelling that is signed. Raises ValueError for a value that has none."""
     written = b""
     for name, value in parameters.items():
-        if value in (b"", b"?1"):
-            written += b";" + name
+        if value[:1] == b'"':
+            written += b";%b=%b" % (name, value)
         else:
-            written += b";%b=%b" % (name, value if value[:1] == b'"' else _canonical(value))
+            written += (
+                b";" + name if value in (b"", b"?1") else b";%b=%b" % (name, _canonical(value))
+            )
     return written
 
 
 def _canonical(value: bytes) -> bytes:
+    if value.isdigit():
+        return b"%d" % int(value)
     match value[:1]:
         case b":":
             return b":%b:" % binascii.b2a_base64(read_bytes(value), newline=False)

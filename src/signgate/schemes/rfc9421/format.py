@@ -58,12 +58,14 @@ class MessageSignatures(WireFormat):
     authorities_use = "required"
 
     def __init__(self, scheme: "Rfc9421") -> None:
-        algorithms = {one.encode(): one.removeprefix("hmac-") for one in scheme.algorithms}
+        algorithms = {f'"{one}"'.encode(): one.removeprefix("hmac-") for one in scheme.algorithms}
         signatures = Signatures(scheme, "base64", [*algorithms.values()])
         signatures.identity_is_mac = True
         super().__init__(scheme, signatures, f'Signature realm="{scheme.name}"')
         self._scheme = scheme
-        self._algorithms = algorithms
+        self._algorithms: dict[bytes | None, Sequence[str]] = {None: ()}
+        """Those that each value of `alg` leaves open."""
+        self._algorithms.update({name: (one,) for name, one in algorithms.items()})
         self._authorities = Authorities(scheme.authorities)
         self._coverage = lru_cache(_CACHED_COVERAGES)(self._sufficient_coverage)
         self._optional = [Template(scheme.on_behalf_of_header, "{on_behalf_of}"), IDEMPOTENCY_KEY]
@@ -84,8 +86,10 @@ class MessageSignatures(WireFormat):
         return b"signature-input" in request.headers or b"signature" in request.headers
 
     def parse(self, request: Request) -> UnverifiedCredentials:
-        request.refuse_repeats(self._sent_once)
-        headers, scheme = request.joined_headers(), self._scheme
+        headers, scheme = request.headers, self._scheme
+        if len(headers) < len(request.header_lines):
+            request.refuse_repeats(self._sent_once)
+            headers = request.joined_headers()
         label, listed, parameters = self._chosen_input(headers)
         created, expires = _time(parameters, b"created"), _time(parameters, b"expires")
         fields = BLANK_FIELDS.copy()
@@ -94,8 +98,7 @@ class MessageSignatures(WireFormat):
         signature, _ = read_dictionary(headers, b"signature").get(label, (b"", b""))
         if not signature.startswith(b":") or signature == b"::":
             raise unreadable(f"The Signature header has no bytes labelled {label.decode()}.")
-        algorithm = self._algorithms.get(_text(parameters, b"alg", 64))
-        if b"alg" in parameters and not algorithm:
+        if (algorithms := self._algorithms.get(parameters.get(b"alg"))) is None:
             raise malformed_input(f"names an algorithm other than {', '.join(scheme.algorithms)}")
         if created is None:
             raise _needs_times()
@@ -115,9 +118,8 @@ class MessageSignatures(WireFormat):
             details = _Details(coverage, write_parameters(parameters), values, host)
         except ValueError:
             raise not_a_dictionary(b"signature-input") from None
-        named = (algorithm,) if algorithm else ()
         return UnverifiedCredentials(
-            fields, created, [signature.strip(b":=")], body_algorithm, expires, named, details
+            fields, created, [signature.strip(b":=")], body_algorithm, expires, algorithms, details
         )
 
     def _chosen_input(self, headers: Mapping[bytes, bytes]) -> tuple[bytes, bytes, Parameters]:
