@@ -17,7 +17,7 @@ from signgate.gate.decision import SCOPE_KEY, Decision, decision_of
 from signgate.gate.hints import Hints
 from signgate.gate.rules import Rule
 from signgate.gate.start_up import settings_warnings
-from signgate.helpers.cohort_scheduling import Concurrency, next_turn
+from signgate.helpers.cohort_scheduling import next_turn
 from signgate.helpers.concealing import stripped
 from signgate.idempotency.recorder import DeliveryRecorder, Recorder
 from signgate.idempotency.stored_responses import pack_response, unpack_response
@@ -34,7 +34,6 @@ class Guard:
 
     def __init__(self, gate: Gate) -> None:
         self._gate = gate
-        self._concurrency = Concurrency()
         self._hints = Hints() if gate.settings.explain_test_keys else None
         self._enforces = gate.settings.enforce
         self._has_started = False
@@ -47,15 +46,9 @@ class Guard:
     ) -> None:
         """Verify the request, and then refuse it, answer it in the app's place, or run `app`."""
         gate = self._gate
-        is_busy = self._concurrency.enter()
         body, responder = ReceivedBody(receive), None
         try:
-            try:
-                if is_busy:
-                    await next_turn()
-                decision = await gate.check(request, body, rule, decision_of(scope))
-            finally:
-                self._concurrency.inside -= 1
+            decision = await gate.check(request, body, rule, decision_of(scope))
             scope[SCOPE_KEY] = decision
             if self._hints:
                 self._hints.add_to(decision, request, body)
@@ -85,7 +78,7 @@ class Guard:
                     kind = DeliveryRecorder if claim.is_delivery else Recorder
                     await kind(gate.claims, claim, scope, body, responder.send, decision).run(app)
                 else:
-                    if is_busy:
+                    if gate.concurrency.is_high:
                         await next_turn()
                     await app(scope, receive, responder.send)
         except Exception:

@@ -136,7 +136,7 @@ async def test_a_delivery_that_is_cancelled_at_any_moment_can_come_again_at_once
         return (await api.send(call)).status == 200
 
     api = Guarded("github")
-    api.app._concurrency.inside = 100  # As under load.
+    api.app._gate.concurrency._inside = 100  # As under load.
     call = api.sign("POST", body=b"{}")
     first = asyncio.create_task(api.send(call))
     for _ in range(turns):

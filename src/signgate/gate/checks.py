@@ -23,6 +23,7 @@ from signgate.gate.restrictions import Restrictions
 from signgate.gate.rules import Rule, Rules
 from signgate.gate.scheme_choice import Failure, most_telling, possible_schemes
 from signgate.gate.scheme_set import SchemeSet
+from signgate.helpers.cohort_scheduling import Concurrency, next_turn
 from signgate.helpers.concealing import stripped
 from signgate.helpers.threads import off_the_loop
 from signgate.idempotency.claims import Claims
@@ -66,6 +67,7 @@ class Gate:
         # A store may hold the keys of other routers, and of an API beside these webhooks.
         needs_binding = self.uses_stored_keys and (only_webhooks or not routing)
         self._keys = KeyFinder(self.key_source, None if needs_binding else self.schemes.sole_name)
+        self.concurrency = Concurrency()
         self._restrictions = Restrictions(settings)
         self._callers = Callers(settings, self.resolve_account)
         self._admissions = Admissions(backend, self.claims)
@@ -82,7 +84,10 @@ class Gate:
         decision.started = monotonic()
         decision.request_id = (outer and outer.request_id) or new_request_id()
         decision.written = outer.written if outer else ()
+        self.concurrency.enter()
         try:
+            if self.concurrency.is_high:
+                await next_turn()
             if rule.objection:
                 raise Refusal("malformed_request", rule.objection)
             request.check_target()
@@ -96,6 +101,8 @@ class Gate:
 
             authenticate = self._authenticate if len(rule.schemes) == 1 else self._try_each_scheme
             credentials, match = await authenticate(decision, request, body)
+            if self.concurrency.is_high:
+                await next_turn()
             decision.match, scheme, now = match, decision.scheme, self.clock()
 
             # Only a proven caller learns why its key is refused.
@@ -124,6 +131,8 @@ class Gate:
             decision.refusal = self.audit.outage(stripped(error))
         except ClientGone:
             pass
+        finally:
+            self.concurrency.leave()
         return decision
 
     async def _authenticate(
@@ -141,6 +150,8 @@ class Gate:
             credentials = decision.credentials = scheme.parse(request)
         check_clock(credentials, scheme.window, scheme.max_age, self.clock())
         tried = decision.candidates = await self._keys.find(scheme, credentials)
+        if self.concurrency.is_high:
+            await next_turn()
         await body.read(request, credentials.body_algorithm, self.limits)
 
         try:

@@ -14,15 +14,17 @@ _REMEMBERED_FOR = 64
 
 class Concurrency:
     def __init__(self) -> None:
-        self.inside = 0
-        """Requests being checked. Whoever calls `enter` takes one off again."""
-        self._remembered = 0
+        self.is_high = False
+        """Whether many requests are being checked, or were just now: they come in waves."""
+        self._inside = self._remembered = 0
 
-    def enter(self) -> bool:
-        """Whether there are many, or were a few requests ago: they come in waves."""
-        self.inside += 1
-        self._remembered = _REMEMBERED_FOR if self.inside > _BUSY_ABOVE else self._remembered - 1
-        return self._remembered > 0
+    def enter(self) -> None:
+        self._inside += 1
+        self._remembered = _REMEMBERED_FOR if self._inside > _BUSY_ABOVE else self._remembered - 1
+        self.is_high = self._remembered > 0
+
+    def leave(self) -> None:
+        self._inside -= 1
 
 
 @types.coroutine
