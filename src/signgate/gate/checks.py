@@ -37,7 +37,6 @@ from signgate.stores.backend import Backend
 
 _LOOK_AGAIN_SECONDS = 0.1
 _PARSED_ON_THE_LOOP_BYTES = 2**16
-_FAILURES = (Refusal, StoreUnavailableError, MasterKeyError)
 
 
 class Gate:
@@ -190,7 +189,7 @@ class Gate:
             decision.scheme, decision.credentials, decision.candidates = scheme, None, ()
             try:
                 return await self._authenticate(decision, request, body)
-            except _FAILURES as error:
+            except (Refusal, StoreUnavailableError, MasterKeyError) as error:
                 failures.append(
                     Failure(stripped(error), scheme, decision.credentials, decision.candidates)
                 )

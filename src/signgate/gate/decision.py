@@ -34,7 +34,7 @@ class Decision(AppNotes):
     candidates: Candidates = ()
     match: Match | None = None
     context: AuthContext | None = None
-    """For the log. The app gets `caller`."""
+    """Who signed, as the log and `scope["auth"]` tell it. Handlers get `caller`."""
     handshake: Response | None = None
     """The answer to a sender's test of the endpoint, which no handler sees."""
     refusal: Refusal | None = None

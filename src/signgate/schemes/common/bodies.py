@@ -149,6 +149,11 @@ def spare(escaped: bytes, characters: bytes) -> bytes:
     return escaped
 
 
+def as_browser(escaped: bytes) -> bytes:
+    """A browser's form encoding differs from `escape` in these two characters."""
+    return escaped.replace(b"%2A", b"*").replace(b"~", b"%7E")
+
+
 def _escape_joined(texts: Iterable[bytes]) -> bytes:
     """Joined by `&`. A call for each would cost several times as much."""
     return _BETWEEN.join([one.decode("latin-1") for one in texts]).translate(_ESCAPES).encode()

@@ -25,7 +25,7 @@ class WireFormat(ABC):
     nonce_can_shift = False
     """Whether bytes can move between the nonce and its neighbours under one signature."""
 
-    # These decide nothing about a request.
+    # For setting up, choosing among schemes and signing. None makes a signature valid.
     authorities_use: Literal["required", "optional", "unused"] = "unused"
     header_names: Mapping[str, str] = EMPTY
     """For each field that the format has in a header, that header."""

@@ -39,6 +39,7 @@ HASHES: Mapping[str, Callable[..., "hashlib._Hash"]] = {
 
 _VISIBLE = bytes(range(0x21, 0x7F))
 _is_printable = re.compile(rb"[ -~]*").fullmatch
+_PORT = re.compile(rb":\d{1,5}\Z")
 _is_field_text = re.compile(rb"[\t -~]{0,%d}" % MAX_HEADER_BYTES).fullmatch
 
 
@@ -152,6 +153,10 @@ class Signed(NamedTuple):
 def first_word(value: bytes) -> bytes:
     """In lower case."""
     return b"".join(value.lstrip()[:MAX_HEADER_BYTES].split(maxsplit=1)[:1]).lower()
+
+
+def without_port(host: bytes) -> bytes:
+    return _PORT.sub(b"", host)
 
 
 def check_length(

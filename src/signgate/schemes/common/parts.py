@@ -7,10 +7,9 @@ from signgate.errors import ConfigurationError
 from signgate.keys.key import is_key_id
 from signgate.schemes.common import bodies
 from signgate.schemes.common.bodies import unreadable
-from signgate.schemes.common.message import HEADER_NAME, Request, check_length
+from signgate.schemes.common.message import HEADER_NAME, Request, check_length, without_port
 
 _PART = rf"host|header:{HEADER_NAME.pattern}|(?:query|form|json):\S+"
-_PORT = re.compile(rb":\d{1,5}\Z")
 _DESCRIPTIONS = {
     "path": "path parameter {}",
     "header": "{} header",
@@ -46,7 +45,7 @@ class Part:
             case "header":
                 return self._header(request, self.name)
             case "host":
-                return _PORT.sub(b"", self._header(request, "host").lower())
+                return without_port(self._header(request, "host").lower())
             case "query":
                 if b";" in request.query:  # Some parsers take it for `&`.
                     raise unreadable("The query has a semicolon. Percent-encode it.")

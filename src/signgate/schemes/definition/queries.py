@@ -6,7 +6,7 @@ from itertools import chain
 from typing import Literal
 
 from signgate.errors import Refusal
-from signgate.schemes.common.bodies import Pair, decode_pairs, escape_pairs, unescape
+from signgate.schemes.common.bodies import Pair, as_browser, decode_pairs, escape_pairs, unescape
 from signgate.schemes.definition.collation import likely_orders
 
 QueryRuleName = Literal[
@@ -59,8 +59,7 @@ def _normalized_or_javascript(query: bytes) -> Iterator[bytes]:
     texts = [(name.decode(), value.decode()) for name, value in pairs]
     written = dict(zip(texts, _as_python(pairs), strict=True))
     for order in likely_orders(texts):
-        joined = b"&".join(map(written.__getitem__, order))
-        yield joined.replace(b"%2A", b"*").replace(b"~", b"%7E")
+        yield as_browser(b"&".join(map(written.__getitem__, order)))
 
 
 QUERY_RULES: dict[str, Callable[[bytes], Iterable[bytes]]] = {

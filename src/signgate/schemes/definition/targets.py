@@ -6,13 +6,12 @@ from itertools import product
 
 from signgate.errors import Refusal
 from signgate.schemes.common.bodies import unescape, without_pairs
-from signgate.schemes.common.message import Request
+from signgate.schemes.common.message import Request, without_port
 from signgate.schemes.common.signatures import BODY_MARK
 from signgate.schemes.definition.layout import HOST_PARTS, PATH_PARTS, QUERY_PARTS, Layout
 from signgate.schemes.definition.queries import QUERY_RULES
 
 _NOTHING: tuple[Mapping[str, bytes]] = ({},)
-_PORT = re.compile(rb":\d{1,5}\Z")
 
 
 class Target:
@@ -65,7 +64,7 @@ class Target:
         """What a sender may have called the same URL: its opening, path and host."""
         openings = (b"wss://", b"https://") if request.is_socket else (b"https://",)
         paths = (path, b"") if self._signs_url and path == b"/" else (path,)
-        name = _PORT.sub(b"", host)
+        name = without_port(host)
         hosts = [host, host + b":443"] if name == host else [host]
         return product(
             openings, paths, hosts + [name] * (self._scheme.port_optional and name != host)

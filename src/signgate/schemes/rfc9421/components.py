@@ -5,7 +5,13 @@ from collections.abc import Iterable, Sequence
 from operator import itemgetter
 
 from signgate.errors import Refusal
-from signgate.schemes.common.bodies import decode_pairs, escape_pairs, parse_once, unreadable
+from signgate.schemes.common.bodies import (
+    as_browser,
+    decode_pairs,
+    escape_pairs,
+    parse_once,
+    unreadable,
+)
 from signgate.schemes.common.message import Request
 from signgate.schemes.rfc9421.fields import find_items, read_parameters, read_string
 
@@ -122,6 +128,6 @@ def _values_by_name(query: bytes) -> dict[bytes, list[bytes]]:
     """Escaped as a browser encodes a form, but with %20 for a space."""
     found: dict[bytes, list[bytes]] = {}
     for pair in escape_pairs(decode_pairs(query, "query")):
-        name, value = (one.replace(b"%2A", b"*").replace(b"~", b"%7E") for one in pair)
+        name, value = map(as_browser, pair)
         found.setdefault(name, []).append(value)
     return found
