@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import gzip
 import hmac
 import json
 import threading
@@ -12,6 +13,8 @@ import pytest
 from signgate import Key, preset
 from signgate.gate import checks
 from signgate.gate.matching import KeyRing
+from signgate.helpers.network import normalize_origin
+from signgate.idempotency.stored_responses import pack_response, unpack_response
 from signgate.keys.asymmetric import PublicKey, generate_private_key
 from signgate.schemes.common import bodies
 from signgate.schemes.common.signatures import Signatures
@@ -301,3 +304,24 @@ async def test_unsigned_uploads_waive_no_other_refusal():
     one = Sender("aws-sigv4")
     call = one.sign("POST", "/a").but(target="/files/../a")
     assert ".." in (await one.guarded(unsigned_uploads=["/*"]).send(call)).message
+
+
+@pytest.mark.parametrize(("length", "is_read"), [(1024, True), (1025, False)])
+def test_an_origin_is_read_up_to_a_length(length, is_read):
+    origin = "https://".ljust(length, "a")
+    assert normalize_origin(origin) == (origin if is_read else None)
+
+
+@pytest.mark.parametrize(("others", "is_decoded"), [(31, False), (40, True)])
+def test_a_replay_is_decoded_if_its_coding_is_too_far_down_the_list(others, is_decoded):
+    body = gzip.compress(b"done")
+    packed = pack_response(200, [(b"content-encoding", b"gzip")], body)
+    replayed = unpack_response(packed, b"br," * others + b"gzip")
+    assert replayed.body == (b"done" if is_decoded else body)
+
+
+@pytest.mark.parametrize(("length", "status"), [(4096, 200), (4097, 401)])
+async def test_sigv4_reads_a_content_encoding_up_to_a_length(length, status):
+    one = Sender("aws-sigv4")
+    answer = await one.guarded().send(one.sign().with_header("Content-Encoding", "a" * length))
+    assert (answer.status, b"too long" in answer.body) == (status, status == 401)
