@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from signgate import Key, KeyManager
+from signgate import ConfigurationError, Key, KeyManager
 from signgate.cli.key_import import read_keys
+from signgate.helpers.moments import to_iso
 from tests.support.key_pairs import key_pair
 
 CSV = 'id,secret,account_id,scopes\nk1,"007,é;""x",acc_1,read write\nk2,1e5,acc_2,\n'
@@ -241,3 +242,40 @@ def test_public_keys_beside_secrets(cli):
     assert [key.mode for key in asyncio.run(KeyManager().list())] == ["hmac", "public", "public"]
     refused = cli("keys", "import", "-", input=f'id,public_key\nk4,"{pair.private}"\n')
     assert "line 2: public_key: is a private key" in refused.stderr
+
+
+def with_expiries(*dates):
+    return "id,secret,expires\n" + "".join(f"k{n},s{n},{one}\n" for n, one in enumerate(dates))
+
+
+@pytest.mark.parametrize(
+    ("dates", "meant"),
+    [
+        (["04/03/2031", "31/01/2031"], ["2031-03-04", "2031-01-31"]),
+        (["4/3/2031", "1/31/2031"], ["2031-04-03", "2031-01-31"]),
+        (["31.01.2031", "2031-04-03", "04-03-2031"], ["2031-01-31", "2031-04-03", "2031-03-04"]),
+        (["03/03/2031"], ["2031-03-03"]),
+    ],
+)
+def test_a_column_of_dates_shows_its_own_order(dates, meant):
+    assert [to_iso(key.expires_at)[:10] for key in read_keys(with_expiries(*dates))] == meant
+
+
+@pytest.mark.parametrize(
+    ("dates", "said"),
+    [
+        (["2031-01-31", "04/03/2031"], "line 3: expires_at: is ambiguous"),
+        (["31/01/2031", "01/31/2031"], "line 2: expires_at: some dates in this column"),
+        (["31/02/2031"], "line 2: expires_at: write 2030-01-31"),
+        (["31/01/31"], "line 2: expires_at: write 2030-01-31"),
+        (["45/01/2031", "04/03/2031"], "line 3: expires_at: is ambiguous"),
+    ],
+)
+def test_a_date_that_could_be_misread_is_refused(dates, said):
+    with pytest.raises(ConfigurationError, match=said):
+        read_keys(with_expiries(*dates))
+
+
+def test_one_column_does_not_settle_another():
+    with pytest.raises(ConfigurationError, match="expires_at: is ambiguous"):
+        read_keys("id,secret,created_at,expires\nk,s,31/01/2020,04/03/2031\n")

@@ -26,7 +26,7 @@ _CHOICES = {
     "status": ("active", "disabled", "revoked"),
     "environment": ("live", "test"),
 }
-_TIMES = ("expires_at", "created_at", "previous_secret_expires_at")
+TIME_FIELDS = ("expires_at", "created_at", "previous_secret_expires_at")
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,7 +164,7 @@ def describe(key: Key, now: float, last_used_at: float | None = None) -> dict[st
     for current in public_keys(key)[:1]:
         shown.update(public_key_type=current.kind, public_key_sha256=current.fingerprint)
     shown.update(status=state_at(key, now), last_used_at=last_used_at)
-    for name in (*_TIMES, "last_used_at"):
+    for name in (*TIME_FIELDS, "last_used_at"):
         if shown[name] is not None:
             shown[name] = to_iso(shown[name])
     return shown
@@ -186,7 +186,7 @@ def _normalized(key: Key) -> dict[str, Any]:
     }
     if key.allowed_accounts is not None:
         values["allowed_accounts"] = _strings("allowed_accounts", key.allowed_accounts)
-    for name in _TIMES:
+    for name in TIME_FIELDS:
         if (moment := getattr(key, name)) is not None:
             values[name] = _seconds(name, moment)
     return values

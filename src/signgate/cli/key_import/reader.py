@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from signgate.cli.key_import.columns import Columns
+from signgate.cli.key_import.dates import Dates
 from signgate.cli.key_import.json_rows import JSON_START, json_rows
 from signgate.cli.key_import.table_rows import table_rows
 from signgate.cli.key_import.values import field_value
@@ -28,17 +29,23 @@ def read_keys(
     columns, progress = columns or Columns(), progress or Progress()
     json_start = JSON_START.match(text)
     rows = json_rows(text, json_start.end()) if json_start else table_rows(text, columns)
-    keys: dict[str, tuple[int, Key]] = {}
-    errors = []
+    filled, problems = [], []
     for line, row in progress.over("Reading the file", rows):
         try:
-            key = _key({**(defaults or {}), **_fields(row, columns)}, schemes or {})
+            filled.append((line, {**(defaults or {}), **_fields(row, columns)}))
+        except ConfigurationError as error:
+            problems.append((line, str(error)))
+    dates = Dates(fields for _, fields in filled)
+    keys: dict[str, tuple[int, Key]] = {}
+    for line, fields in progress.over("Checking keys", filled):
+        try:
+            key = _key(fields | dates.in_iso(fields), schemes or {})
             if key.id in keys:
                 raise ConfigurationError(f"id: the same as on line {keys[key.id][0]}")
             keys[key.id] = line, key
         except ConfigurationError as error:
-            errors.append(f"line {line}: {error}")
-    if errors:
+            problems.append((line, str(error)))
+    if errors := [f"line {line}: {problem}" for line, problem in sorted(problems)]:
         more = [f"and {len(errors) - _MAX_ERRORS} more"] * (len(errors) > _MAX_ERRORS)
         raise ConfigurationError("\n".join(["nothing was imported:", *errors[:_MAX_ERRORS], *more]))
     if not keys:
