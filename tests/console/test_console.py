@@ -119,10 +119,15 @@ def test_in_chromium(console):
             ("nonsense", "alert", "not an IP address"),
             ("192.0.2.1", "status", "Saved"),
         ):
+            if value == "nonsense":  # After an error the form stays open.
+                page.get_by_label(f"Edit {key.id}").click()
             page.get_by_label(f"Allowed IPs of {key.id}").fill(value)
             page.keyboard.press("Enter")
             expect(page.get_by_role(role)).to_contain_text(text)
         assert send(signed("fulkruma", key=key)).code == "ip_not_allowed"
+        page.get_by_role("button", name="Disable").click()
+        assert "disabled" in send(signed("fulkruma", key=key)).message
+        page.get_by_role("button", name="Enable").click()
         page.get_by_role("button", name="Rotate").click()
         assert page.locator("#secret").input_value() not in ("", key.secret)
         page.get_by_role("button", name="Replace").click()

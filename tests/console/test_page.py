@@ -1,5 +1,6 @@
 import html
 import re
+import time
 from pathlib import Path
 
 import httpx
@@ -101,3 +102,54 @@ async def test_public_keys(keys):
 async def test_a_would_be_refusal_is_shown_as_one():
     await write_log(entry(error_code="bad_signature", enforced=False))
     assert "would refuse: bad_signature" in (await browser().get("/")).text
+
+
+def edit_form(page):
+    form = re.search(r'class="fields edit">(.*?)</form>', page.text, re.S)[1]
+    found = re.findall(r'<input [^>]*?name="(\w+)"[^>]*?value="([^"]*)"', form)
+    return {name: html.unescape(value) for name, value in found} | {"action": "edit"}
+
+
+async def test_scopes_expiry_and_rate_limit_are_edited_and_cleared(keys):
+    await keys.add([Key("k1", "s", scopes=["read all"])])
+    console = browser()
+    typed = {"scopes": "read all, a b", "expires_at": "2031-01-31", "rate_limit": "5/minute"}
+    page = await console.post("/", data=edit_form(await console.get("/")) | typed)
+    key = await keys.get("k1")
+    assert key.scopes == ("read all", "a", "b")
+    assert (key.expires_at, key.rate_limit) == (1_927_584_000, "5/minute")
+    page = await console.post("/", data=edit_form(page) | {"expires_at": "2d"})
+    assert (await keys.get("k1")).expires_at == pytest.approx(time.time() + 2 * 86400, abs=600)
+    await console.post("/", data=edit_form(page) | dict.fromkeys(typed, ""))
+    key = await keys.get("k1")
+    assert (key.scopes, key.expires_at, key.rate_limit) == ((), None, None)
+
+
+async def test_an_old_page_does_not_give_back_a_scope(keys):
+    await keys.add([Key("k1", "s", scopes=["read", "refund"])])
+    console = browser()
+    old = edit_form(await console.get("/"))
+    await keys.edit("k1", scopes=["read"])
+    await console.post("/", data=old | {"rate_limit": "5/minute"})
+    key = await keys.get("k1")
+    assert (key.scopes, key.rate_limit) == (("read",), "5/minute")
+
+
+@pytest.mark.parametrize("field", ["expires_at", "rate_limit", "allowed_ips"])
+async def test_a_wrong_edit_changes_nothing_and_keeps_what_was_typed(keys, field):
+    await keys.add([Key("k1", "s")])
+    console, typed = browser(), {"scopes": "write", field: '"><b>soon'}
+    form = edit_form(await console.get("/")) | typed
+    page = await console.post("/", data=form)
+    assert f'role="alert">{field}' in page.text
+    assert (edit_form(page), "<b>" in page.text) == (form, False)
+    assert (await keys.get("k1")).scopes == ()
+
+
+async def test_a_key_is_disabled_and_enabled_unless_it_is_revoked(keys):
+    await keys.add([Key("k1", "s")])
+    console, seen = browser(), []
+    for action in ("disable", "enable", "revoke", "enable"):
+        page = await console.post("/", data={"action": action, "key_id": "k1"})
+        seen.append(((await keys.get("k1")).status, re.findall(r'value="(\w+able)"', page.text)))
+    assert seen == [("disabled", ["enable"]), ("active", ["disable"]), *[("revoked", [])] * 2]

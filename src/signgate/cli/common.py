@@ -1,11 +1,10 @@
-"""What the commands share: errors, the store, durations and output."""
+"""What the commands share: errors, the store and output."""
 
 import asyncio
 import json
 import os
 import re
 import sys
-import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -14,7 +13,6 @@ import click
 
 from signgate.cli.terminal import shown_progress
 from signgate.errors import ConfigurationError, SigngateError
-from signgate.helpers.moments import to_seconds
 from signgate.helpers.textfiles import decode_text
 from signgate.key_manager import KeyManager, system_actor
 from signgate.schemes.common.format import BaseScheme
@@ -37,8 +35,6 @@ rsa_padding_option = click.option(
 )
 
 _KEY_ITSELF = re.compile(r"^[\w+/=-]{43,}$|^\s*\{|-----BEGIN |^(?:ssh|ecdsa)-\S+ ")
-_DURATION = re.compile(r"(\d{1,9})([smhd])")
-_UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 class CommandGroup(click.Group):
@@ -130,20 +126,6 @@ def key_file_option(
         callback=lambda _context, _option, given: given and _read_key_file(name, given),
         help=help_text,
     )
-
-
-def duration(option: str, text: str) -> int:
-    match = _DURATION.fullmatch(f"{text}s" if text.isdecimal() else text)
-    if match is None:
-        raise ConfigurationError(f"{option}: write a duration like 90s, 15m, 24h or 30d")
-    return int(match[1]) * _UNIT_SECONDS[match[2]]
-
-
-def moment(option: str, text: str, direction: int) -> float:
-    """A date or time, or a duration from now: forwards for 1, backwards for -1."""
-    if _DURATION.fullmatch(text):
-        return time.time() + direction * duration(option, text)
-    return to_seconds(option, text)
 
 
 def printable(value: object) -> str:

@@ -9,13 +9,11 @@ from typing import Any
 import click
 
 from signgate.cli.common import (
-    duration,
     echo_json,
     echo_record,
     echo_table,
     json_option,
     key_file_option,
-    moment,
     one_scheme,
     rsa_padding_option,
     scheme_option,
@@ -24,7 +22,7 @@ from signgate.cli.common import (
 )
 from signgate.cli.terminal import read_new_secret, shown_progress
 from signgate.errors import ConfigurationError
-from signgate.helpers.moments import to_iso
+from signgate.helpers.moments import duration, moment, to_iso
 from signgate.key_manager import IssuedKey, KeyManager
 from signgate.keys.key import Key, describe, public_keys, state_at
 from signgate.schemes.common.format import BaseScheme, wire_format
@@ -92,7 +90,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     for name in fields.keys() & {"scopes", "allowed_ips", "allowed_origins", "allowed_accounts"}:
         fields[name] = ",".join(fields[name]).split(",")
     if "expires_at" in fields:
-        fields["expires_at"] = moment("--expires", fields["expires_at"], 1)
+        fields["expires_at"] = moment("--expires", fields["expires_at"], time.time())
     if "metadata" in fields:
         try:
             fields["metadata"] = json.loads(fields["metadata"])

@@ -1,11 +1,13 @@
 """`signgate logs`."""
 
+import time
 from typing import Any
 
 import click
 
-from signgate.cli.common import echo_json, echo_table, json_option, moment, with_backend
+from signgate.cli.common import echo_json, echo_table, json_option, with_backend
 from signgate.cli.terminal import shown_progress
+from signgate.helpers.moments import moment
 from signgate.logs.request_log import read_changes, read_requests
 from signgate.logs.summary import summarize
 from signgate.stores.backend import Backend
@@ -51,7 +53,7 @@ def logs(
     **options: Any,
 ) -> None:
     """Show the request log, newest first."""
-    start = moment("--since", since, -1) if since else 0
+    start = moment("--since", since, time.time(), -1) if since else 0
     filters = {name: value for name, value in options.items() if value is not None}
     if changes and (summary or filters.keys() - {"key_id", "account_id"}):
         raise click.UsageError("--changes takes only the filters --key, --account and --since.")

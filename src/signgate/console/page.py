@@ -3,7 +3,7 @@
 import re
 import secrets
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.resources import files
 from itertools import chain
 from typing import Any
@@ -19,6 +19,7 @@ from signgate.console.key_list import KeyList, KeyPage
 from signgate.errors import ConfigurationError, SigngateError
 from signgate.explain.answers import explain_stored
 from signgate.explain.captures import read_capture
+from signgate.helpers.moments import moment
 from signgate.key_manager import IssuedKey, KeyManager, system_actor
 from signgate.logs.request_log import Page, read_requests
 from signgate.schemes.common.format import wire_format
@@ -113,9 +114,12 @@ class _Console:
         match action:
             case "create":
                 return await self._create(form)
-            case "allowlist":
-                await self._keys.edit(key_id, allowed_ips=_words(form.get("allowed_ips", "")))
-                return {"notice": f"Saved the allowlist of {key_id}."}
+            case "edit":
+                return await self._edit(key_id, form)
+            case "disable" | "enable":
+                change = self._keys.disable if action == "disable" else self._keys.enable
+                await change(key_id)
+                return {"notice": f"{action.title()}d {key_id}."}
             case "rotate" | "replace":
                 return await self._rotate(key_id, 86400 if action == "rotate" else 0, form)
             case "revoke":
@@ -139,6 +143,25 @@ class _Console:
             environment="test" if form.get("environment") == "test" else "live",
         )
         return _issued(issued, form, f"Created {issued.id}.")
+
+    async def _edit(self, key_id: str, form: dict[str, str]) -> dict[str, Any]:
+        now = self._backend.clock()
+        readers: dict[str, Callable[[str], Any]] = {
+            "scopes": lambda text: _scopes(text, form.get("shown_scopes", "")),
+            "allowed_ips": _words,
+            "expires_at": lambda text: moment("expires_at", text, now) if text else None,
+            "rate_limit": lambda text: text or None,
+        }
+        # Only what was typed over, so that an old page cannot undo a change made since.
+        changes = {
+            name: read(typed)
+            for name, read in readers.items()
+            if (typed := form.get(name, "").strip()) != form.get(f"shown_{name}", "")
+        }
+        if not changes:
+            return {"notice": f"Nothing was changed in {key_id}."}
+        await self._keys.edit(key_id, **changes)
+        return {"notice": f"Saved {key_id}."}
 
     async def _rotate(self, key_id: str, grace: int, form: dict[str, str]) -> dict[str, Any]:
         key = await self._keys.get(key_id)
@@ -183,6 +206,12 @@ def _log_filters(view: Mapping[str, str]) -> dict[str, object]:
 
 def _words(text: str) -> list[str]:
     return re.findall(r"[^\s,]+", text)
+
+
+def _scopes(text: str, shown: str) -> list[str]:
+    """A scope that has a space in it already stays whole."""
+    pieces = [piece.strip() for piece in text.split(",") if piece.strip()]
+    return [one for p in pieces for one in ([p] if p in shown.split(", ") else p.split())]
 
 
 def _asset(name: str) -> str:

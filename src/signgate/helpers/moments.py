@@ -1,12 +1,15 @@
 """Points in time: Unix seconds inside, ISO 8601 in UTC for people."""
 
 import math
+import re
 from datetime import UTC, date, datetime
 
 from signgate.errors import ConfigurationError
 
 _YEAR_1973 = 100_000_000
 _YEAR_9999 = 253_402_300_799
+_DURATION = re.compile(r"(\d{1,9})([smhd])")
+_UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def to_iso(seconds: float, timespec: str = "seconds") -> str:
@@ -30,6 +33,20 @@ def to_seconds(field: str, value: object) -> float:
     if not (0 <= value <= _YEAR_9999 and math.isfinite(value)):
         raise ConfigurationError(f"{field}: out of range; Unix time is in seconds here")
     return float(value)
+
+
+def duration(field: str, text: str) -> int:
+    match = _DURATION.fullmatch(f"{text}s" if text.isdecimal() else text)
+    if match is None:
+        raise ConfigurationError(f"{field}: write a duration like 90s, 15m, 24h or 30d")
+    return int(match[1]) * _UNIT_SECONDS[match[2]]
+
+
+def moment(field: str, text: str, now: float, direction: int = 1) -> float:
+    """A date or time, or a duration from `now`: forwards for 1, backwards for -1."""
+    if _DURATION.fullmatch(text):
+        return now + direction * duration(field, text)
+    return to_seconds(field, text)
 
 
 def _from_text(field: str, text: str) -> date | float | None:
