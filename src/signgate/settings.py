@@ -79,6 +79,7 @@ class Options(StoreOptions, total=False):
     rate_limit: str
     resolve_account: AccountResolver
     ignore_forbidden_on_behalf_of: bool
+    document_on_behalf_of: bool
     unsigned_uploads: Sequence[str]
     max_body_bytes: int
     body_timeout: float
@@ -103,7 +104,7 @@ def _as_list(value: Any) -> Any:
 
 
 def _as_routes(value: Any) -> Any:
-    """`/webhooks/stripe=stripe,/v1/*=vaults|fluxa`, or a JSON object."""
+    """`/webhooks/stripe=stripe,/v1/*=rfc9421|kong`, or a JSON object."""
     if not isinstance(value, str):
         return value
     if value.lstrip().startswith("{"):
@@ -176,6 +177,7 @@ class Settings(BaseSettings):
     replay: Replay | None = None
     rate_limit: str | None = None
     ignore_forbidden_on_behalf_of: bool = False
+    document_on_behalf_of: bool = True
     unsigned_uploads: Strings = ()
     max_body_bytes: Annotated[int, Field(ge=0)] = 32 * 2**20
     body_timeout: Seconds = 60

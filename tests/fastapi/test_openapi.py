@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 from fastapi import FastAPI
@@ -6,8 +7,8 @@ from fastapi.openapi.models import OpenAPI
 from fastapi.responses import FileResponse
 from starlette.testclient import TestClient
 
-from signgate import ConfigurationError, SignatureMiddleware
-from signgate.fastapi import document_security
+from signgate import ConfigurationError, Key, SignatureMiddleware
+from signgate.fastapi import SignedRouter, document_security
 from signgate.guide.traits import with_sample_expectations
 from tests.fastapi.scoped import scoped_app
 from tests.guide.schemes import EVERY, FULL_OF_MARKUP
@@ -146,3 +147,79 @@ def test_a_mounted_app():
     )
     paths = inner.openapi()["paths"]
     assert ["security" in paths[one]["get"] for one in ("/health", "/signed")] == [True, False]
+
+
+def refusals(operation):
+    said = " ".join(one["description"] for one in operation["responses"].values())
+    return {
+        code
+        for found in re.findall(r"Refused: (\w+(?:, \w+)*)", said)
+        for code in found.split(", ")
+    }
+
+
+def routed(router):
+    app = FastAPI()
+    router.post("/hook")(list)
+    app.include_router(router)
+    document_security(app)
+    return app.openapi()["paths"]["/hook"]["post"]
+
+
+def test_a_webhook_lists_only_what_its_scheme_and_keys_can_answer():
+    usual = {"malformed_request", "missing_auth", "bad_signature", "replayed_request"}
+    usual |= {"body_timeout", "body_too_large", "target_too_long", "store_unavailable"}
+    github = usual | {"idempotency_in_progress"}
+    assert refusals(routed(SignedRouter("github", "s"))) == github
+    assert refusals(routed(SignedRouter("stripe", "s"))) == usual | {
+        "bad_timestamp",
+        "stale_request",
+    }
+    assert refusals(routed(SignedRouter("github", "s", replay="off"))) == usual - {
+        "replayed_request"
+    }
+    limited = SignedRouter("github", keys=[Key("k", "s", allowed_ips=["192.0.2.1"])])
+    assert refusals(routed(limited)) == github | {"invalid_key", "ip_not_allowed"}
+    of_any_key = {
+        "invalid_key",
+        "revoked_key",
+        "ip_not_allowed",
+        "origin_not_allowed",
+        "rate_limited",
+    }
+    asked = SignedRouter("github", keys={}.get, key_id_from="header:X-Tenant")
+    assert refusals(routed(asked)) == github | of_any_key
+    assert refusals(routed(SignedRouter("github"))) == github | of_any_key | {"master_key_mismatch"}
+    fetching = refusals(routed(SignedRouter("amazon-sns", expect={"topic_arn": "arn"})))
+    assert fetching - github == {
+        *("bad_timestamp", "stale_request", "invalid_key", "wrong_receiver", "key_unavailable")
+    }
+
+
+def test_a_read_lists_nothing_of_bodies_or_writes():
+    pay = shop("fluxa").openapi()["paths"]["/pay"]
+    assert refusals(pay["post"]) - refusals(pay["get"]) == {
+        *("replayed_request", "body_timeout", "body_too_large", "idempotency_conflict"),
+        *("idempotency_in_progress", "idempotency_outcome_unknown"),
+        "idempotency_response_unavailable",
+    }
+    assert "replayed_request" in refusals(shop("rfc9421").openapi()["paths"]["/pay"]["get"])
+
+
+def test_the_body_of_a_refusal_is_shown_once_and_beside_the_apps_own():
+    responses = shop("rfc9421").openapi()["paths"]["/pay"]["post"]["responses"]
+    assert [status for status in responses if "content" in responses[status]] == [
+        "200",
+        "422",
+        "401",
+    ]
+    assert len(responses["422"]["content"]["application/json"]["schema"]["anyOf"]) == 2
+
+
+@pytest.mark.parametrize("name", ["rfc9421", "ripllo"])
+def test_on_behalf_of_can_be_left_out(name):
+    def mentions(**options):
+        return re.findall("(?i)behalf|:admin", json.dumps(shop(name, True, **options).openapi()))
+
+    assert mentions()
+    assert mentions(document_on_behalf_of=False) == []

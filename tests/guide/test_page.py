@@ -14,6 +14,7 @@ from signgate.errors import REASON_STATUS
 from signgate.guide.examples import vectors
 from signgate.guide.page import page
 from signgate.guide.refusals import ADVICE
+from signgate.guide.served import as_served
 from tests.guide.schemes import EVERY, EXAMPLES, FULL_OF_MARKUP, HEADERS, MARKUP, USUAL, house
 
 MARKDOWN = MarkdownIt("commonmark").enable("table")
@@ -34,7 +35,7 @@ def test_every_scheme_has_a_page_whose_example_is_its_first_vector():
         text, first = page(scheme, settings), vectors(scheme)["vectors"][0]
         assert (json.dumps(first["signed_string"]) in text) == bool(first["signature"]), scheme.name
         assert first["signature"] in text, scheme.name
-        assert not re.search(r"None|\bb'|\{\{|: \.$", text, re.M), scheme.name
+        assert not re.search(r"(?<!=)None|\bb'|\{\{|: \.$", text, re.M), scheme.name
 
 
 @pytest.mark.parametrize("name", ["rfc9421", "fwallet", "svix", "kong", "ledger", "hex-secret"])
@@ -170,3 +171,31 @@ def test_a_mistake_is_named(cli, arguments, said):
 def test_two_runs_print_the_same(form):
     command = [sys.executable, "-m", "signgate", "guide", "--scheme=fwallet", *form]
     assert subprocess.check_output(command) == subprocess.check_output(command)
+
+
+@pytest.mark.parametrize("form", [[], ["--json"], ["--js"]])
+@pytest.mark.parametrize("name", ["rfc9421", "ripllo"])
+def test_on_behalf_of_can_be_left_out(cli, name, form):
+    shown = cli("guide", *form, scheme=name, document_on_behalf_of="false")
+    assert shown.exit_code == 0
+    assert not re.search("(?i)behalf|:admin", shown.output)
+
+
+def test_a_signed_on_behalf_of_that_is_left_out_keeps_its_place():
+    scheme = house("for", [*USUAL, "on_behalf_of"], HEADERS | {"X-For": "{on_behalf_of}"})
+    settings = Settings(document_on_behalf_of=False)
+    text = page(as_served(scheme, settings), settings)
+    assert "\n5. Always empty.\n" in text
+    assert not re.search("(?i)behalf|:admin|X-For", text)
+
+
+def test_the_page_opens_with_a_call_and_warns_of_java_among_the_errors():
+    sections = dict(one.split("\n", 1) for one in guide("rfc9421").split("\n## ")[1:])
+    assert list(sections)[:2] == ["A first call", "Steps"]
+    assert [name for name, text in sections.items() if "Java's" in text] == ["Errors"]
+
+
+def test_only_errors_that_the_scheme_can_answer_are_listed():
+    assert not re.search("stale_request|bad_timestamp|insufficient_scope", guide("github"))
+    assert "`replayed_request`" in guide("github")
+    assert "`replayed_request`" not in guide("dropbox")

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastapi import FastAPI
 from starlette.routing import Mount
@@ -15,18 +15,32 @@ from signgate.errors import ConfigurationError, Refusal
 from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_signature
 from signgate.fastapi.security import Security
 from signgate.fastapi.swagger import add_signer
+from signgate.gate.checks import Gate
+from signgate.gate.key_lookup.sources import ListedKeys
 from signgate.gate.replays import READ_METHODS
 from signgate.gate.rules import Demand, Rules
 from signgate.gate.scheme_set import SchemeSet
 from signgate.guard import Guard
 from signgate.guide.markdown import word
-from signgate.guide.refusals import OF_WRITES, reasons
-from signgate.guide.traits import SET_BY_HTTP_CLIENTS, callers_headers, digest_header
+from signgate.guide.refusals import Route, reasons
+from signgate.guide.traits import (
+    SET_BY_HTTP_CLIENTS,
+    as_documented,
+    callers_headers,
+    digest_header,
+    field_headers,
+)
 from signgate.logs.audit import logger
 from signgate.middleware import SignatureMiddleware
 from signgate.router_guards import router_guard
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.settings import Options, Settings, settings_from
+
+
+class _Served(NamedTuple):
+    settings: Settings
+    keys: object
+    """As the option: None for the store's, a list, or a source."""
 
 
 def document_security(
@@ -42,10 +56,10 @@ def document_security(
     If the app serves Swagger UI from a route of its own, pass that route's path instead of True.
     """
 
-    def served() -> tuple[Settings | None, str]:
+    def served() -> tuple[_Served | None, str]:
         if middleware is None:
-            return _settings(app), ""
-        return middleware._gate.settings, _mount_path(middleware.app, app) or ""
+            return _declared(app), ""
+        return _served_by(middleware._gate), _mount_path(middleware.app, app) or ""
 
     if swagger_signer:
         page = add_signer(app, app.docs_url if swagger_signer is True else swagger_signer)
@@ -67,11 +81,21 @@ def document_security(
     app.openapi = openapi  # type: ignore[method-assign]
 
 
-def _settings(app: FastAPI) -> Settings | None:
+def _served_by(gate: Gate) -> _Served:
+    source = gate.key_source
+    if source.ignores_ids:  # Bare secrets, which have no limits of their own.
+        return _Served(gate.settings, [])
+    if isinstance(source, ListedKeys):
+        return _Served(gate.settings, [key for keys in source.by_label.values() for key in keys])
+    return _Served(gate.settings, None if gate.uses_stored_keys else source)
+
+
+def _declared(app: FastAPI) -> _Served | None:
     """None for an app that has only signed routers."""
     for declared in app.user_middleware:
         if isinstance(declared.cls, type) and issubclass(declared.cls, SignatureMiddleware):
-            return settings_from(declared.kwargs, Options.__annotations__)
+            settings = settings_from(declared.kwargs, Options.__annotations__)
+            return _Served(settings, declared.kwargs.get("keys"))
     if any(map(router_guard, flattened(app.routes))):
         return None
     raise ConfigurationError(
@@ -91,10 +115,10 @@ def _mount_path(outer: Any, app: FastAPI) -> str | None:
     return next((path for path in paths if path is not None), None)
 
 
-def _warn_if_protected(paths: list[str], settings: Settings | None, prefix: str) -> None:
-    if settings is None:
+def _warn_if_protected(paths: list[str], outer: _Served | None, prefix: str) -> None:
+    if outer is None:
         return
-    rules = Rules(settings, SchemeSet(settings))
+    rules = Rules(outer.settings, SchemeSet(outer.settings))
     places = [Place("GET", prefix + path) for path in paths]
     if closed := [one.path for one in places if rules.at(one).demand is Demand.SIGNATURE]:
         logger.warning(
@@ -104,16 +128,17 @@ def _warn_if_protected(paths: list[str], settings: Settings | None, prefix: str)
 
 
 def _document(
-    document: dict[str, Any], app: FastAPI, outer: Settings | None, prefix: str
+    document: dict[str, Any], app: FastAPI, outer: _Served | None, prefix: str
 ) -> Security:
-    rules = outer and Rules(outer, SchemeSet(outer), Routing(None if prefix else app.router))
+    routing = Routing(None if prefix else app.router)
+    rules = Rules(outer.settings, SchemeSet(outer.settings), routing) if outer else None
     security = Security(document.setdefault("components", {}).setdefault("securitySchemes", {}))
     for path, method, calls, guard in _operations(app):
         operation = document.get("paths", {}).get(path, {}).get(method.lower())
         if guard:
-            settings, rule = guard._gate.settings, guard._gate.rules.elsewhere
+            served, rule = _served_by(guard._gate), guard._gate.rules.elsewhere
         elif outer and rules:
-            settings, rule = outer, rules.at(Place(method, prefix + path, routing=rules.routing))
+            served, rule = outer, rules.at(Place(method, prefix + path, routing=routing))
         else:
             continue
         if operation is None or rule.demand < Demand.OPTIONAL:
@@ -121,19 +146,16 @@ def _document(
         scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
         signed_only = require_signature in calls
         is_optional = rule.demand is Demand.OPTIONAL and get_auth not in calls
-        schemes = tuple(one.definition for one in rule.schemes)
+        schemes = tuple(as_documented(one.definition, served.settings) for one in rule.schemes)
         security.require(operation, schemes, scopes, signed_only, is_optional)
 
         is_write = method not in READ_METHODS
         needs_key = is_write and rule.needs_idempotency_key and not is_optional
         for scheme in schemes:
             _add_headers(operation, scheme, is_write, needs_key)
-        applies = dict.fromkeys(OF_WRITES, is_write) | {
-            "idempotency_key_required": needs_key,
-            "insufficient_scope": bool(scopes),
-            "signature_required": signed_only,
-        }
-        _add_refusals(operation, schemes, settings, applies)
+        takes_body = is_write or "requestBody" in operation
+        route = Route(is_write, takes_body, needs_key, bool(scopes), signed_only)
+        _add_refusals(operation, schemes, served, route)
     return security
 
 
@@ -150,7 +172,7 @@ def _operations(app: FastAPI) -> Iterator[tuple[str, str, list[Any], Guard | Non
 def _add_headers(
     operation: dict[str, Any], scheme: BaseScheme, is_write: bool, needs_key: bool
 ) -> None:
-    headers = wire_format(scheme).header_names
+    headers = field_headers(scheme)
     if is_write and "idempotency_key" in headers:
         _add_header(operation, headers["idempotency_key"], needs_key)
     if "on_behalf_of" in headers:
@@ -173,30 +195,28 @@ def _add_header(operation: dict[str, Any], name: str, required: bool = False, **
 
 
 def _add_refusals(
-    operation: dict[str, Any],
-    schemes: tuple[BaseScheme, ...],
-    settings: Settings,
-    applies: dict[str, bool],
+    operation: dict[str, Any], schemes: tuple[BaseScheme, ...], served: _Served, route: Route
 ) -> None:
+    """A line for each status. The body is shown once, and where the app has a body of its own."""
     examples: defaultdict[int, dict[str, Any]] = defaultdict(dict)
     for scheme in schemes:
         wording = wire_format(scheme).errors
-        for reason in reasons(scheme, settings):
-            if applies.get(reason, True):
-                body = wording.body(Refusal(reason, "..."), "req_...", 0)
-                examples[wording.status(reason)][wording.code(reason)] = json.loads(body or "null")
+        for reason in reasons(scheme, served.settings, route, served.keys):
+            body = wording.body(Refusal(reason, "..."), "req_...", 0)
+            examples[wording.status(reason)][wording.code(reason)] = json.loads(body or "null")
+    shown_at = wire_format(schemes[0]).errors.status("bad_signature")
     for status, bodies in sorted(examples.items()):
-        codes = f"Refused: {', '.join(map(word, bodies))}"
         example = next(iter(bodies.values()))
         response = operation.setdefault("responses", {}).setdefault(str(status), {})
-        response["description"] = ". ".join(filter(None, [response.get("description"), codes]))
-        if example is None:
-            continue
-        content = response.setdefault("content", {}).setdefault("application/json", {})
-        if "schema" in content:
-            content["schema"] = {"anyOf": [content["schema"], _schema_of(example)]}
-        else:
-            content.update(schema=_schema_of(example), example=example)
+        said = [response.get("description"), f"Refused: {', '.join(map(word, bodies))}"]
+        if example is not None and (status == shown_at or "content" in response):
+            content = response.setdefault("content", {}).setdefault("application/json", {})
+            if "schema" in content:
+                content["schema"] = {"anyOf": [content["schema"], _schema_of(example)]}
+            else:
+                content.update(schema=_schema_of(example), example=example)
+            said += ["Every refusal has a body like this"] * (status == shown_at)
+        response["description"] = ". ".join(filter(None, said))
 
 
 def _schema_of(value: Any) -> dict[str, Any]:

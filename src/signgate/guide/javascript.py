@@ -7,7 +7,7 @@ from typing import Any
 
 from signgate.errors import ConfigurationError
 from signgate.guide.steps.recipe import body_hash_form
-from signgate.guide.traits import is_required, is_webhook, layout_of
+from signgate.guide.traits import field_headers, hidden_fields, is_required, is_webhook, layout_of
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.common.message import BLANK_FIELDS, HASHES
 from signgate.schemes.definition.layout import Layout
@@ -77,7 +77,7 @@ def signer_definition(scheme: BaseScheme) -> dict[str, Any]:
         "kind": "rfc9421",
         "covered": list(scheme.covered),
         "coveredIfSent": ["content-digest", "content-type"]
-        + [name.lower() for name in wire.header_names.values()],
+        + [name.lower() for name in field_headers(scheme).values()],
         "label": scheme.label or "sig",
         "tag": scheme.tag,
     }
@@ -108,7 +108,7 @@ def _recipe(layout: Layout) -> dict[str, Any]:
         "optionalHeaders": [
             [one.name, one.template]
             for one in layout.headers
-            if not is_required(one) and one.fields[0] in layout.parts
+            if not is_required(one) and one.fields[0] in set(layout.parts) - hidden_fields(scheme)
         ],
         "parts": layout.parts,
         "omittedIfEmpty": layout.omitted,

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from signgate.errors import Refusal
 from signgate.guide.examples import Example, examples
+from signgate.guide.first_call import first_call
 from signgate.guide.markdown import block, bullets, code, codes, number, paragraphs, table
-from signgate.guide.refusals import ADVICE, reasons
+from signgate.guide.refusals import ADVICE, any_route, reasons
 from signgate.guide.steps import steps
 from signgate.guide.traits import is_webhook
 from signgate.guide.worked import worked
@@ -18,14 +19,16 @@ from signgate.settings import Settings
 def page(scheme: BaseScheme, settings: Settings) -> str:
     """`scheme` has had the settings applied."""
     found = examples(scheme, settings.path_prefix)
-    shown = found[: 1 if is_webhook(scheme) else 2]
-    shown += [one for one in found[-1:] if one.key != found[0].key]
+    program = first_call(scheme, found[0]) if found else ""
+    shown = found[: 1 if program or is_webhook(scheme) else 2]
+    shown += [one for one in found[-1:] if one.key != found[0].key and not program]
     text = paragraphs(
         f"# How to sign requests: `{scheme.name}`",
         _opening(scheme),
+        program and f"## A first call\n\n{program}",
         "## Steps",
         steps(scheme),
-        "## Worked examples",
+        "## Worked example" + "s" * (len(shown) > 1),
         *_worked_examples(scheme, shown),
         "## What this server requires",
         bullets(_requirements(scheme, settings)),
@@ -125,11 +128,16 @@ def _errors(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
     yield "When you ask for help, quote the response's `X-Request-Id` header."
     # A scheme may give two reasons one code, and the code is all that a client can act on.
     rows: dict[tuple[str, str], list[str]] = {}
-    for one in sorted(reasons(scheme, settings), key=wording.status):
+    for one in sorted(reasons(scheme, settings, any_route(scheme, settings)), key=wording.status):
         rows.setdefault((str(wording.status(one)), code(wording.code(one))), []).append(ADVICE[one])
     yield table(
         ("Status", "Code", "Cause, and what to do"),
         ((*answer, ". Or: ".join(advice)) for answer, advice in rows.items()),
+    )
+    yield (
+        "If a request with a body fails only on an `http://` URL, your client may be asking for an "
+        "upgrade to HTTP/2, at which some servers lose the body. Java's `HttpClient` asks unless "
+        "you set `.version(HttpClient.Version.HTTP_1_1)`."
     )
 
 

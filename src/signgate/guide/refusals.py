@@ -1,8 +1,13 @@
 """The refusals that a signer can meet under a scheme, and what to do about each."""
 
-from signgate.guide.traits import digest_header, layout_of
+from collections.abc import Callable
+from typing import NamedTuple
+
+from signgate.guide.traits import digest_header, field_headers, is_webhook, layout_of
+from signgate.helpers.rates import parse_rate
+from signgate.keys.key import Key
 from signgate.schemes.common.format import BaseScheme, wire_format
-from signgate.schemes.common.policy import expected_names
+from signgate.schemes.custom import CustomScheme
 from signgate.schemes.jwt import Jwt
 from signgate.schemes.sigv4 import AwsSigV4
 from signgate.settings import Settings
@@ -20,13 +25,13 @@ ADVICE = {
     "revoked_key": "The key has been revoked. Get a new one",
     "bad_content_hash": "The hash that you sent is not that of the body. Hash the bytes you send",
     "bad_signature": "The signature does not match. Check the secret, and compare your signed "
-    "string with the examples",
+    "string with the example",
     "signature_required": "This route takes no bearer key. Sign the request",
     "replayed_request": "The server has had this signed request before. Sign each attempt afresh",
     "ip_not_allowed": "Your key may not be used from this IP address",
     "origin_not_allowed": "Your key may not be used with this `Origin` header",
     "on_behalf_of_forbidden": "Your key may not act for that account",
-    "no_account": "Your key has no account of its own. Name the account that you act for",
+    "no_account": "Your key has no account of its own, and the request acts for none",
     "insufficient_scope": "Your key lacks a permission that this route needs",
     "wrong_receiver": "The request is meant for another receiver than this server",
     "body_timeout": "The body arrived too slowly. Retry",
@@ -47,27 +52,67 @@ ADVICE = {
     "`Retry-After`",
 }
 
-OF_WRITES = frozenset(reason for reason in ADVICE if reason.startswith("idempotency_"))
+
+class Route(NamedTuple):
+    is_write: bool
+    takes_body: bool
+    needs_idempotency_key: bool
+    needs_scopes: bool
+    needs_signature: bool
 
 
-def reasons(scheme: BaseScheme, settings: Settings) -> list[str]:
-    wire, layout = wire_format(scheme), layout_of(scheme)
-    fields = wire.header_names
-    records = "idempotency_key" in fields and settings.idempotency
-    sends_hash = layout is not None and "body_hash" in layout.carriers
-    applies = dict.fromkeys(OF_WRITES, records) | {
-        "idempotency_in_progress": records or wire.redelivery,
-        "idempotency_key_required": "idempotency_key" in fields
-        and bool(settings.require_idempotency_key),
-        "actor_required": "actor_id" in fields,
-        "bad_content_hash": sends_hash
+def any_route(scheme: BaseScheme, settings: Settings) -> Route:
+    return Route(True, True, bool(settings.require_idempotency_key), not is_webhook(scheme), True)
+
+
+def reasons(scheme: BaseScheme, settings: Settings, route: Route, keys: object = None) -> list[str]:
+    """Those that can be the answer. `keys` is as the option: None, a list or a source."""
+    wire, layout, fields = wire_format(scheme), layout_of(scheme), field_headers(scheme)
+    carried = {*wire.signed, *(layout.carriers if layout else ())}
+    is_jwt, is_custom = isinstance(scheme, Jwt), isinstance(scheme, CustomScheme)
+    has_time = "timestamp" in carried or is_jwt or is_custom
+    sends_hash = (
+        (layout is not None and "body_hash" in layout.carriers)
         or bool(digest_header(scheme))
         or isinstance(scheme, AwsSigV4)
-        or (isinstance(scheme, Jwt) and "body" in wire.signed),
-        "signature_required": "bearer" in fields,
+        or (is_jwt and "body" in wire.signed)
+    )
+    is_once = scheme.replay != "off" and (
+        route.is_write or scheme.replay == "all" or "nonce" in wire.signed
+    )
+    is_delivery = is_once and wire.redelivery
+    takes_key = "idempotency_key" in fields and route.is_write and not is_delivery
+    records = takes_key and settings.idempotency
+    if keys is None and scheme.key_urls:
+        keys = []
+
+    def some_key(has: Callable[[Key], object]) -> bool:
+        return any(map(has, keys)) if isinstance(keys, list | tuple) else True
+
+    applies = {
+        "actor_required": "actor_id" in fields and some_key(lambda key: key.require_actor),
+        "idempotency_key_required": takes_key and route.needs_idempotency_key,
+        "bad_timestamp": has_time,
+        "stale_request": has_time,
+        "invalid_key": keys != [] or is_jwt or scheme.key_urls or settings.environment,
+        "revoked_key": some_key(lambda key: key.status == "revoked"),
+        "bad_content_hash": sends_hash and route.takes_body,
+        "signature_required": "bearer" in fields and route.needs_signature,
+        "replayed_request": is_once,
+        "ip_not_allowed": some_key(lambda key: key.allowed_ips),
+        "origin_not_allowed": some_key(lambda key: key.allowed_origins),
         "on_behalf_of_forbidden": "on_behalf_of" in fields,
         "no_account": scheme.require_account,
-        "wrong_receiver": bool(expected_names(scheme)),
-        "key_unavailable": bool(scheme.key_urls),
+        "insufficient_scope": route.needs_scopes,
+        "wrong_receiver": any(one.expected_name for one in wire.conditions),
+        "body_timeout": route.takes_body,
+        "idempotency_in_progress": records or is_delivery,
+        "idempotency_outcome_unknown": records,
+        "idempotency_response_unavailable": records,
+        "body_too_large": route.takes_body,
+        "idempotency_conflict": records,
+        "rate_limited": parse_rate(scheme.rate_limit).limit or some_key(lambda key: key.rate_limit),
+        "master_key_mismatch": keys is None,
+        "key_unavailable": scheme.key_urls,
     }
     return [reason for reason in ADVICE if applies.get(reason, True)]

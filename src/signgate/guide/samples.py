@@ -4,9 +4,16 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from signgate.guide.traits import callers_headers, is_required, is_webhook, layout_of
+from signgate.guide.traits import (
+    callers_headers,
+    field_headers,
+    hidden_fields,
+    is_required,
+    is_webhook,
+    layout_of,
+)
 from signgate.schemes.common.bodies import FORM, escape
-from signgate.schemes.common.format import BaseScheme, wire_format
+from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.definition.layout import Layout
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.rfc9421.components import QUERY_PARAMETER
@@ -108,9 +115,9 @@ def _optional_headers(scheme: BaseScheme, operation: str) -> dict[str, dict[str,
         return {
             one.fields[0]: {one.name: one.write(encoded)}
             for one in layout.headers
-            if not is_required(one) and one.fields[0] in values
+            if not is_required(one) and one.fields[0] in values.keys() - hidden_fields(scheme)
         }
-    names = wire_format(scheme).header_names
+    names = field_headers(scheme)
     return {field: {names[field]: values[field]} for field in names if field in values}
 
 

@@ -1,7 +1,7 @@
 """A scheme as a server with these settings would run it."""
 
 from signgate.gate.scheme_set import SchemeSet
-from signgate.guide.traits import with_sample_expectations
+from signgate.guide.traits import as_documented, with_sample_expectations
 from signgate.schemes.common.format import BaseScheme
 from signgate.schemes.presets.loading import resolve_scheme
 from signgate.settings import Settings, protected_routes
@@ -21,5 +21,5 @@ def as_served(scheme: BaseScheme, settings: Settings) -> BaseScheme:
             "authorities": settings.authorities or ("unknown.invalid",),
         }
     )
-    served = SchemeSet(alone).first.definition
+    served = as_documented(SchemeSet(alone).first.definition, settings)
     return served if settings.authorities or scheme.authorities else served.replace(authorities=())

@@ -2,7 +2,7 @@
 
 from signgate.schemes.cavage import Cavage, ListedLines
 from signgate.schemes.common.format import BaseScheme, wire_format
-from signgate.schemes.common.policy import expected_names
+from signgate.schemes.common.policy import Policy, expected_names
 from signgate.schemes.common.templates import Template
 from signgate.schemes.common.timestamps import TIMESTAMP_FORMATS
 from signgate.schemes.custom import CustomFormat
@@ -13,6 +13,7 @@ from signgate.schemes.presets import PRESET_NAMES
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.sigv4 import AwsSigV4
 from signgate.schemes.token import Token
+from signgate.settings import Settings
 
 SET_BY_HTTP_CLIENTS = ("host", "content-type", "content-length")
 
@@ -36,6 +37,21 @@ def with_sample_expectations(scheme: BaseScheme) -> BaseScheme:
     """A guide is public, so it shows none of the server's own."""
     names = expected_names(scheme)
     return scheme.replace(expect={name: f"your-{name}" for name in names}) if names else scheme
+
+
+def as_documented(scheme: BaseScheme, settings: Settings) -> BaseScheme:
+    """With no admin scope, no key could use On-Behalf-Of, so nothing is said of it."""
+    return scheme if settings.document_on_behalf_of else scheme.replace(admin_scope="")
+
+
+def hidden_fields(scheme: Policy) -> set[str]:
+    return set() if scheme.admin_scope else {"on_behalf_of"}
+
+
+def field_headers(scheme: BaseScheme) -> dict[str, str]:
+    """For each field that partners are told of, its header."""
+    names, hidden = wire_format(scheme).header_names, hidden_fields(scheme)
+    return {field: name for field, name in names.items() if field not in hidden}
 
 
 def is_required(template: Template) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from signgate.guide.examples import Example, text_of
 from signgate.guide.markdown import block, bullets, code, paragraphs
 from signgate.guide.steps.sigv4 import sigv4_values
-from signgate.guide.traits import digest_header, layout_of
+from signgate.guide.traits import digest_header, hidden_fields, layout_of
 from signgate.helpers.moments import to_iso
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.custom import CustomScheme
@@ -87,7 +87,7 @@ def _parts(scheme: BaseScheme, example: Example) -> Iterator[str]:
         shown = {
             part: code(values[part].decode(errors="backslashreplace")) if values[part] else "empty"
             for part in layout.parts
-            if not part.startswith("text:") and part != "secret"
+            if not part.startswith("text:") and part not in {"secret", *hidden_fields(scheme)}
         }
         yield "The parts:"
         yield bullets(f"{code(part)}: {value}" for part, value in shown.items())

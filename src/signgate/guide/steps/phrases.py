@@ -30,10 +30,7 @@ BEFORE_SIGNING = (
     "`é` is `%C3%A9`. Any valid spelling will do, such as `@` or `%40`. Turn the "
     "body into bytes once, and use those same bytes both to sign and to send. A request with no "
     "body has a body of zero bytes. Text is UTF-8. Header names may be sent in any case, each "
-    "only once.\n\n"
-    "On an `http://` URL, do not let your client ask for an upgrade to HTTP/2, or some servers "
-    "lose the body. Java's `HttpClient` asks unless you set "
-    "`.version(HttpClient.Version.HTTP_1_1)`."
+    "only once."
 )
 
 _SECRET_FORMS = {
@@ -94,7 +91,7 @@ def secret_as_key(scheme: BaseScheme) -> str:
 def signature_step(scheme: BaseScheme) -> str:
     wire = wire_format(scheme)
     hashes = [f"HMAC-{one.upper()}" for one in wire.signatures.algorithms if one in HASHES]
-    public = [one for one in wire.signatures.algorithms if one not in HASHES]
+    public = wire.signatures.public_algorithms
     blocks = []
     if isinstance(wire.signatures, PlainHashes):
         names = " or ".join(map(hash_name, wire.signatures.algorithms))

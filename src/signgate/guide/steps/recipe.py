@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from signgate.guide.markdown import block, bullets, code, codes, exact, numbered, paragraphs
 from signgate.guide.steps import phrases
-from signgate.guide.traits import is_required
+from signgate.guide.traits import hidden_fields, is_required
 from signgate.schemes.common.encodings import ENCODINGS
 from signgate.schemes.common.format import BaseScheme, wire_format
 from signgate.schemes.common.message import HASHES, BytesBody
@@ -52,7 +52,8 @@ def body_hash_form(scheme: Description) -> tuple[str, str]:
 
 def recipe_steps(scheme: BaseScheme, layout: Layout) -> str:
     definition = layout.scheme
-    names = dict.fromkeys([*layout.carriers, *layout.parts])
+    hidden = hidden_fields(scheme)
+    names = dict.fromkeys(one for one in (*layout.carriers, *layout.parts) if one not in hidden)
     values = (f"{code(name)}: {text}." for name in names if (text := _field(scheme, layout, name)))
     parts = (_entry(layout, entry) for entry in definition.signed)
     conditions = wire_format(scheme).conditions
@@ -170,6 +171,8 @@ def _part(layout: Layout, part: str) -> str:
     kind, _, name = part.partition(":")
     if kind == "text":
         return f"Always {exact(name)}."
+    if part in hidden_fields(layout.scheme):
+        return "Nothing: leave out this part." if part == layout.omitted else "Always empty."
     text = code(part)
     if meaning := _named_part(kind, name) if name else _request_part(layout, part):
         text += f": {meaning}"
@@ -303,7 +306,10 @@ def _places(layout: Layout) -> Iterator[str]:
     yield "Below, replace each name in braces, and its braces, with that value. Keep all the rest."
     if required := [one for one in layout.headers if is_required(one)]:
         yield from ("Every request has these headers:", listed(required, ": "))
-    optional = [one for one in layout.headers if one not in required and one.fields != ["bearer"]]
+    unlisted = {"bearer", *hidden_fields(layout.scheme)}
+    optional = [
+        one for one in layout.headers if one not in required and unlisted.isdisjoint(one.fields)
+    ]
     if optional:
         yield from ("Send each of these headers only if it has a value:", listed(optional, ": "))
     places = {

@@ -2,6 +2,7 @@
 
 from signgate.guide.markdown import block, bullets, code, numbered, paragraphs
 from signgate.guide.steps import phrases
+from signgate.guide.traits import field_headers
 from signgate.schemes.common.format import wire_format
 from signgate.schemes.rfc9421 import Rfc9421
 from signgate.schemes.rfc9421.components import identifier
@@ -29,11 +30,11 @@ _PARAMETER = (
 def rfc9421_steps(scheme: Rfc9421) -> str:
     wire, label = wire_format(scheme), scheme.label or "sig"
     always = "content-digest" in scheme.covered
-    optional = {name.lower(): field for field, name in wire.header_names.items()}
+    optional = field_headers(scheme)
     components = [f"{code(identifier(name))}: {_meaning(name)}." for name in scheme.covered]
     components += [
         f"{code(identifier(name))}, only if you send that header: {_HEADER}."
-        for name in ("content-digest", "content-type", *optional)
+        for name in ("content-digest", "content-type", *map(str.lower, optional.values()))
         if name not in scheme.covered
     ]
     tag = f";tag={write_string(scheme.tag)}" if scheme.tag else ""
@@ -58,7 +59,7 @@ def rfc9421_steps(scheme: Rfc9421) -> str:
         "You may also send these headers. If you do, sign them as listed above:",
         bullets(
             f"{code(name)}: {phrases.optional_field(scheme, field)}."
-            for field, name in wire.header_names.items()
+            for field, name in optional.items()
         ),
         "### 3. Write the signature parameters",
         "They are one line, with no space but those between the components:",
