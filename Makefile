@@ -13,7 +13,7 @@ serve: .venv/.demo
 	@$(BIN)/python examples/demo.py --serve $(PORT)
 
 test: .venv/.test
-	$(BIN)/pytest -m "not full" $(ARGS)
+	$(BIN)/pytest -m "not full" -n 2 --dist loadfile $(ARGS)
 
 # Also the slow tests, and those that need nginx, PgBouncer, Chromium, Node or a Redis with TLS.
 test-full: .venv/.test

@@ -132,6 +132,13 @@ def test_doctor_on_redis(cli, own_redis, monkeypatch):
         assert fix in found[subject][1]
 
 
+def test_doctors_advice_on_replicas_follows_the_fault_and_not_its_words(cli, own_redis):
+    store = {"store_url": own_redis.url, "master_key": MASTER_KEY, "store_timeout": 0.4}
+    assert "Start a replica" in findings(cli, redis_replicas=1, **store)["store"][1]
+    absent = findings(cli, store_url="unix:///nowhere/redis_replicas.sock")["store"][1]
+    assert ("redis_replicas" in absent, "Check SIGNGATE_STORE_URL" in absent) == (True, True)
+
+
 def test_doctor_on_cluster_sqlite_and_nothing(cli, cluster):
     assert (
         findings(cli, store_url=f"redis+cluster://127.0.0.1:{cluster[0].port}")["eviction"][0]

@@ -124,7 +124,7 @@ def test_a_token_of_ones_own_is_explained():
     assert found == ["The token is correct.", "The token is not the key's secret."]
 
 
-@pytest.mark.parametrize("name", ALGORITHMS.keys() - {"Ed25519"})
+@pytest.mark.parametrize("name", sorted(ALGORITHMS.keys() - {"Ed25519"}))
 async def test_each_algorithm_both_ways_with_pyjwt(name):
     one = Sender(acme(algorithms=[name]))
     key = one.credential.get("secret") or one.credential["private_key"].native

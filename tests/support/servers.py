@@ -21,10 +21,13 @@ _handed_out = set()
 
 
 def free_port():
+    # Each of pytest's workers has ports of its own, since a port is free until its server starts.
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     while True:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
-        if port not in _handed_out:
+        if port not in _handed_out and port // 2 % workers == worker:  # Linux picks odd ones.
             _handed_out.add(port)
             return port
 
