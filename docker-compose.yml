@@ -1,4 +1,8 @@
 # The example API on several workers against Redis. See docs/deployment.md.
+#
+#   printf 'REDIS_PASSWORD=%s\nSIGNGATE_MASTER_KEY=%s\n' "$(openssl rand -hex 16)" "$(openssl rand -hex 32)" > .env
+#   docker compose up --build --detach
+#   docker compose exec api signgate keys create --scheme rfc9421 --account acc_bakery --scope write
 services:
   api:
     build:

@@ -145,8 +145,8 @@ def on_sqlite(bench):
     # Random nonces scatter SQLite's writes, which signatures in time order do not.
     nonces = bench.load("protected", "fwallet", **store)
     yield from bench.compare(
-        {"unprotected": bench.unprotected, "SQLite": plain, "SQLite, fwallet": nonces},
-        [("SQLite", "unprotected", 0.65), ("SQLite, fwallet", "unprotected", 0)],
+        {"unprotected": bench.unprotected, "SQLite": plain, "SQLite, random nonces": nonces},
+        [("SQLite", "unprotected", 0.65), ("SQLite, random nonces", "unprotected", 0)],
     )
     yield from bench.compare(
         {"SQLite": plain, logged: bench.load("protected", request_log=True, **store)},

@@ -52,9 +52,9 @@ class SqlKeys:
         )
 
 
-def create_app(database: str, encryption_key: bytes) -> FastAPI:
-    app = FastAPI()
-    app.add_middleware(SignatureMiddleware, scheme="fluxa", keys=SqlKeys(database, encryption_key))
+def create_app(database: str, encryption_key: bytes, host: str) -> FastAPI:
+    app, keys = FastAPI(), SqlKeys(database, encryption_key)
+    app.add_middleware(SignatureMiddleware, scheme="rfc9421", authorities=[host], keys=keys)
 
     @app.get("/balance")
     async def balance(auth: Auth):

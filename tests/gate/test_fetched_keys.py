@@ -24,7 +24,6 @@ from signgate import (
     Key,
     SignatureMiddleware,
     VerificationError,
-    preset,
     verify,
 )
 from signgate.fastapi import SignedRouter
@@ -32,6 +31,7 @@ from signgate.gate.key_lookup import downloads, fetching
 from signgate.helpers import allowances
 from signgate.keys.asymmetric import generate_private_key
 from signgate.keys.key_sets import read_key_set
+from signgate.schemes.presets.loading import resolve_scheme
 from signgate.signer import Signer
 from tests.idempotency.test_true_copies import fates
 from tests.schemes.senders import JSON, Sender, private_key
@@ -357,12 +357,7 @@ async def test_web_bot_auth_with_a_fixed_list_of_agents():
     directories = {
         f"https://{n}.test/.well-known/http-message-signatures-directory": n for n in "ab"
     }
-    agents = preset("rfc9421").replace(
-        covered=["@authority"],
-        unsigned=["method", "path"],
-        tag="web-bot-auth",
-        key_urls=[*directories],
-    )
+    agents = resolve_scheme(ROOT / "examples/web-bot-auth.toml").replace(key_urls=[*directories])
     keys = [{name: one for name, one in vector["jwks"]["keys"][0].items() if name != "kid"}]
     documents = {"b": json.dumps({"keys": keys})}  # The other agent's is down.
     api = Guarded(

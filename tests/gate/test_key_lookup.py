@@ -205,13 +205,14 @@ async def test_the_sql_example():
         database.execute(sql_keys.SCHEMA)
         row = ("pk_test_1", Fernet(encryption_key).encrypt(b"sk_1"), "acc_1", "read")
         database.execute("INSERT INTO api_keys VALUES (?, ?, ?, ?, 0)", row)
-        app = sql_keys.create_app("app.db", encryption_key)
-        call = signed("fluxa", target="/balance", key=Key("pk_test_1", "sk_1"))
+        app = sql_keys.create_app("app.db", encryption_key, "api.test")
+        call = signed("rfc9421", target="/balance", key=Key("pk_test_1", "sk_1"))
         assert (await send_to(app, call)).json == {"account": "acc_1", "test_mode": True}
-        assert (await send_to(app, call.with_header("X-API-Key", "'OR'1'='1"))).status == 401
+        injected = signed("rfc9421", target="/balance", key=Key("'OR'1'='1", "sk_1"))
+        assert (await send_to(app, injected)).code == "invalid_key"
         database.execute("UPDATE api_keys SET revoked = 1")
     await asyncio.sleep(1)
-    assert (await send_to(app, call)).status == 401
+    assert (await send_to(app, call)).code == "revoked_key"
 
 
 BEARER = Key("ak_bearer", "the-token", "acc_1", mode="secret")

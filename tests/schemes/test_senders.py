@@ -146,7 +146,7 @@ def test_each_says_how_sure_we_are_and_the_manual_agrees():
     assert senders_table.PAGE.read_text() == senders_table.page(), "run `make senders`"
     webhooks = sum(wire_format(preset(name)).is_webhook for name in PRESET_NAMES)
     for kind, count in (("Webhook", webhooks), ("API", len(PRESET_NAMES) - webhooks)):
-        assert f"| {kind} formats | {count}, " in (ROOT / "README.md").read_text()
+        assert f"| {kind} formats | {count} |" in (ROOT / "README.md").read_text()
 
 
 def test_the_command_shows_that_and_can_be_searched(cli):

@@ -1,4 +1,9 @@
-"""A route that an app declares, and how a pattern bears on it."""
+"""A route that an app declares, and how a pattern bears on it.
+
+A pattern protects the handler that it names, by whatever method or path that is reached. So
+`/hooks/stripe` covers every value of the route `/hooks/{sender}`, and `/files/{name}/delete` covers
+`/files/a/b/delete` if the route's parameter is a path.
+"""
 
 import re
 from collections.abc import Collection, Mapping

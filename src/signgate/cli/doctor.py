@@ -17,7 +17,7 @@ from signgate.stores.sqlite.master_key_file import master_key_path
 _NO_KEYS = Finding(
     "warning",
     "keys",
-    "The store holds no keys. Unless the app passes keys=, check SIGNGATE_STORE_URL.",
+    "The store holds no keys. Unless the app passes keys= or a secret, check SIGNGATE_STORE_URL.",
 )
 
 

@@ -1,4 +1,9 @@
-"""What each route demands: nothing, a signature if there is one, or a signature."""
+"""What each route demands: nothing, a signature if there is one, or a signature.
+
+Routers and proxies disagree on odd requests. Litestar takes `//v1/pay/` for `/v1/pay`, Django takes
+`post` for `POST`, and several take HEAD for GET. So the strictest rule among all readings applies,
+and readings under different schemes are refused.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum

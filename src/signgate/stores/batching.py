@@ -1,4 +1,9 @@
-"""Coalesces store calls: send at once when idle, and gather what arrives meanwhile."""
+"""Coalesces store calls: send at once when idle, and gather what arrives meanwhile.
+
+A call costs far more than one entry in it. Each caller has its own future, so a cancelled request
+or a failed entry affects no other. Deadlines count turns of the event loop as well as time, so a
+busy worker does not blame the store.
+"""
 
 import asyncio
 import time

@@ -3,6 +3,11 @@
 A revocation is for good, so a record that lacks one is simply stale. An old secret is harder: an
 operator may go back to one on purpose. The audit trail tells the two apart, since every change
 writes to it atomically. A rotation adds an entry to it, and a rollback only takes entries away.
+
+A worker follows the trail while it has requests, so it learns of keys that it does not serve too.
+It refuses what a rollback revives, and writes the change back for other workers. A rotation back to
+an earlier secret is told from a rollback unless over a thousand other changes follow before the
+worker has looked.
 """
 
 import asyncio

@@ -1,4 +1,9 @@
-"""The rows of a table, each with its line: CSV, or what a database's client prints."""
+"""The rows of a table, each with its line: CSV, or what a database's client prints.
+
+psql's plain output hides a space at the end of a secret, and cannot hold a value of several lines.
+The backslash escapes of COPY are undone only in a file that has its mark for NULL, since it
+otherwise looks like any file with tabs.
+"""
 
 import csv
 import io

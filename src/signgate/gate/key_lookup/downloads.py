@@ -1,4 +1,7 @@
-"""Gets what is at a key's URL, in a thread of its own and within bounds."""
+"""Gets what is at a key's URL, in a thread of its own and within bounds.
+
+Only https is used, and no redirect is followed: a certificate is trusted for where it came from.
+"""
 
 import asyncio
 import http.client

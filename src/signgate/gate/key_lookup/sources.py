@@ -1,6 +1,9 @@
 """Where keys come from: a list, the app's own function or object, or the store.
 
 They are asked for by label: `id:<key id>`, `bearer:<secret hash>` or `scheme:<name>`.
+
+Each write of a stored key changes one version token. A worker trusts its whole cache for
+FRESH_SECONDS after reading that token, and reads it again ahead of need.
 """
 
 import asyncio

@@ -1,4 +1,10 @@
-"""Reads queries, forms and JSON from senders who are not known yet, so within bounds."""
+"""Reads queries, forms and JSON from senders who are not known yet, so within bounds.
+
+What is verified must be what the app reads. So a name that comes twice in a JSON object is refused,
+and so is JSON that is labelled as a form. Where only parsed values are signed, so are another kind
+of body, a charset other than UTF-8, a Content-Encoding, and a form with a bare `;` or a byte beyond
+ASCII.
+"""
 
 import json
 import re

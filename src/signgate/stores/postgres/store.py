@@ -1,4 +1,8 @@
-"""Each operation is one call to a function of schema.sql."""
+"""Each operation is one call to a function of schema.sql.
+
+A batch is one statement and one transaction, which first takes advisory locks for its API keys, in
+order. A write is never sent twice.
+"""
 
 import json
 import os

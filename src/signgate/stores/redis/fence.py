@@ -3,6 +3,13 @@
 lua/fence.lua explains epochs and decides. Each hash tag of a sharded store has its own marker.
 What befalls a server befalls all of its tags, so one of them, its *lookout*, stands for the others
 until they are used.
+
+The cutoff is the time of a restart, or else the time at which a worker first sees the loss. Besides
+the cases in docs/stores.md, these go unnoticed. After a flush, a worker that has never used the
+server accepts replays until one that has used it makes a call. If a backup is restored to a new
+server while the old one still serves, and only new or idle workers turn to it, it passes for a
+restart. The other way round, a new worker that is first to find a moved slot, on a server that was
+once promoted, takes it for a failover. Workers of version 0.1 ignore the fence.
 """
 
 import asyncio

@@ -3,6 +3,13 @@
 All admission state of one API key shares one of 64 hash tags. On a sharded server each tag is
 batched apart, so a script stays in one slot and a slow shard holds up only its own keys. Key
 records share the tag `{keys}`, which is what makes an import atomic.
+
+Every operation is a Lua script that is safe to send twice: admit.lua keeps each call's results for
+a few seconds, so a call whose reply was lost is not taken for a replay.
+
+With `redis_replicas`, each write is followed by WAIT, for half of `store_timeout`. If too few
+confirm, an admission is taken back, so that the request can be sent again. A response still goes to
+its client, since a 503 would only hide the result, and the worker goes on trying to record it.
 """
 
 import asyncio
