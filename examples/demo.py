@@ -109,8 +109,13 @@ def deliver(port, scheme, secret, path, event):
     return send(port, "POST", path, event, Signer(scheme, secret=secret).sign("POST", path, event))
 
 
-def show_webhook(port):
+def store_webhook_secrets():
     signgate("keys", "create", "--scheme=stripe", "--ask-secret", stdin="whsec_example")
+    rows = "id,secret,account\nbakery,flour-and-water,acc_bakery\nbooks,ink-and-paper,acc_books\n"
+    signgate("keys", "import", "-", "--scheme=github", stdin=rows)
+
+
+def show_webhook(port):
     for title, expected, secret in [
         ("A webhook from Stripe", 200, "whsec_example"),
         ("The same from someone without the secret", 401, "whsec_guess"),
@@ -120,8 +125,6 @@ def show_webhook(port):
 
 
 def show_tenants(port):
-    rows = "id,secret,account\nbakery,flour-and-water,acc_bakery\nbooks,ink-and-paper,acc_books\n"
-    signgate("keys", "import", "-", "--scheme=github", stdin=rows)
     for title, expected, secret, tenant in [
         ("The bakery's GitHub webhook, on its own URL", 200, "flour-and-water", "bakery"),
         ("The bookshop's, through the same router", 200, "ink-and-paper", "books"),
@@ -161,6 +164,7 @@ def main():
         return
     with tempfile.TemporaryDirectory() as folder:
         os.environ["SIGNGATE_STORE_URL"] = f"sqlite:///{folder}/demo.db"
+        store_webhook_secrets()
         with running_api(0) as (port, _):
             show_requests(port)
             show_webhook(port)

@@ -15,6 +15,8 @@ from signgate.stores.interface import KeyQuery
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Health:
+    """What `check_health` found."""
+
     ok: bool
     detail: str
     """Safe to show to anyone. The cause in full goes to the logger `signgate`."""

@@ -111,12 +111,16 @@ def edit_form(page):
 
 
 async def test_scopes_expiry_and_rate_limit_are_edited_and_cleared(keys):
-    await keys.add([Key("k1", "s", scopes=["read all"])])
+    await keys.add([Key("k1", "s", scopes=["read all", "x,refund"])])
     console = browser()
-    typed = {"scopes": "read all, a b", "expires_at": "2031-01-31", "rate_limit": "5/minute"}
+    typed = {
+        "scopes": "read all, x,refund, a b",
+        "expires_at": "2031-01-31",
+        "rate_limit": "5/minute",
+    }
     page = await console.post("/", data=edit_form(await console.get("/")) | typed)
     key = await keys.get("k1")
-    assert key.scopes == ("read all", "a", "b")
+    assert key.scopes == ("read all", "x,refund", "a", "b")
     assert (key.expires_at, key.rate_limit) == (1_927_584_000, "5/minute")
     page = await console.post("/", data=edit_form(page) | {"expires_at": "2d"})
     assert (await keys.get("k1")).expires_at == pytest.approx(time.time() + 2 * 86400, abs=600)
@@ -131,6 +135,8 @@ async def test_an_old_page_does_not_give_back_a_scope(keys):
     old = edit_form(await console.get("/"))
     await keys.edit("k1", scopes=["read"])
     await console.post("/", data=old | {"rate_limit": "5/minute"})
+    page = await console.post("/", data=old | {"scopes": "read, refund, export"})
+    assert "scopes: has changed since" in page.text
     key = await keys.get("k1")
     assert (key.scopes, key.rate_limit) == (("read",), "5/minute")
 

@@ -202,8 +202,10 @@ def test_a_read_lists_nothing_of_bodies_or_writes():
         *("replayed_request", "body_timeout", "body_too_large", "idempotency_conflict"),
         *("idempotency_in_progress", "idempotency_outcome_unknown"),
         "idempotency_response_unavailable",
+        "insufficient_scope",
     }
-    assert "replayed_request" in refusals(shop("rfc9421").openapi()["paths"]["/pay"]["get"])
+    read = shop("rfc9421").openapi()["paths"]["/pay"]["get"]
+    assert refusals(read) > {"replayed_request", "bad_content_hash"}
 
 
 def test_the_body_of_a_refusal_is_shown_once_and_beside_the_apps_own():

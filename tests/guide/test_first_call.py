@@ -27,7 +27,7 @@ NAMES = "rfc9421 fulkruma ripllo plugipay fwallet vaults fluxa okx"
 SCHEMES = {one.name: one for one in (*map(EVERY.get, NAMES.split()), *PLAIN)}
 CALLS = [
     ("POST", "/v1/caf%C3%A9?b=x%20y&a=2&a=10&B=~*", '{"note": "é 😀"}'),
-    ("GET", "/v1/orders", ""),
+    ("get", "/v1/orders", ""),
     ("DELETE", "/v1/orders/7?empty=", ""),
 ]
 
@@ -89,12 +89,33 @@ def test_it_is_accepted_with_the_right_secret_only(server, name, language):
     assert call(*CALLS[0], secret="wrong")[0] == 401
 
 
+@pytest.mark.full
+@pytest.mark.parametrize(("language", "runner"), [("python", sys.executable), ("js", "node")])
+def test_a_named_operation_is_recorded(server, language, runner):
+    file = Path("call.mjs" if language == "js" else "call.py")
+    file.write_text(programs(SCHEMES["rfc9421"])[language])
+    env = os.environ | {"KEY_ID": "rfc9421", "SECRET": SECRET}
+    calls = [[runner, file, "POST", f"{server.url}/rfc9421/a", body, language] for body in "112"]
+    assert [subprocess.check_output(one, env=env)[:3] for one in calls] == [b"200", b"200", b"422"]
+
+
+def test_retries_are_called_safe_only_where_they_are():
+    no_key_id = house("one", headers={"X-Time": "{timestamp}", "X-Mac": "{signature}"})
+    cases = [(EVERY["rfc9421"], True), (EVERY["rfc9421"], False), (no_key_id, True)]
+    pages = [page(scheme, Settings(idempotency=is_on)) for scheme, is_on in cases]
+    assert all("call.py" in one for one in pages)
+    assert ["fourth argument" in one for one in pages] == [True, False, False]
+
+
 @pytest.mark.parametrize(
     "scheme",
     [
         *map(EVERY.get, ["stripe", "aws-sigv4", "binance", "markup", "picky", "uri", "hex-secret"]),
         *map(EVERY.get, ["pairs", "decoded", "lower", "message", "named", "json"]),
         *(house("x", [f"text:{one}", *USUAL]) for one in ("'", "\\", "`", "$", "{nonce}", "\n")),
+        house(
+            "tenants", headers={"X-Time": "{timestamp}", "X-Mac": "{signature}"}, key_id_from="host"
+        ),
         rfc9421("braces", tag="{nonce}"),
     ],
     ids=lambda scheme: scheme.name,

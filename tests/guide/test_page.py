@@ -1,3 +1,4 @@
+import base64
 import hashlib
 import hmac
 import json
@@ -35,6 +36,7 @@ def test_every_scheme_has_a_page_whose_example_is_its_first_vector():
         text, first = page(scheme, settings), vectors(scheme)["vectors"][0]
         assert (json.dumps(first["signed_string"]) in text) == bool(first["signature"]), scheme.name
         assert first["signature"] in text, scheme.name
+        assert not first["signature"] or f"{first['signature']}=" not in text, scheme.name
         assert not re.search(r"(?<!=)None|\bb'|\{\{|: \.$", text, re.M), scheme.name
 
 
@@ -46,6 +48,13 @@ def test_the_example_can_be_worked_from_the_page_alone(name):
     algorithm = re.search(r"ompute the HMAC-(\w+)", text)[1]
     mac = hmac.digest(hex_after("as key bytes", text), string, algorithm)
     assert mac == hex_after("The signature's bytes", text)
+
+
+@pytest.mark.parametrize("name", ["rfc9421", "svix", "kong"])
+def test_a_signature_in_base64_is_shown_with_its_padding(name):
+    text, shown = guide(name), vectors(EVERY[name])["vectors"][0]["signature"]
+    assert shown == base64.b64encode(hex_after("The signature's bytes", text)).decode()
+    assert f"as it is written: `{shown}`" in text
 
 
 def test_the_values_of_sigv4_lead_to_its_signature():

@@ -6,28 +6,6 @@ the counts.
 
 Eight clients call three uvicorn workers. One's clock is 20 s fast, and one's 5 s slow. A webhook
 sender delivers each event under one signature until it gets a 2xx.
-
-These counts are from FAULT_SEED=1, with Redis 7.0.15 and Postgres 16 on 2 shared AMD EPYC cores.
-"Twice" is the requests that ran twice, with a right or slow clock, and then with the fast one.
-"Keys twice" is the same for idempotency keys. "Refused" is the share of new, genuine requests that
-got 401 or 503, and the longest such spell, for a right clock / the slow clock / webhooks.
-
-    One Redis: flushed, restarted empty, restarted from a snapshot and frozen, twice each
-        8,064 runs | twice: 0; 62 | keys twice: 72 | refused: 14%, 1.4 s / 75%, 6.4 s / 0.1%, 0.3 s
-    The same once each, with `redis_fence=False`
-        1,832 runs | twice: 132; 15 | keys twice: 139 | refused: 0.4%, 0.3 s / 1%, 0.1 s / 0.4%, 0.3 s
-    Sentinel: a planned failover
-        2,322 runs | twice: 0; 0 | keys twice: 0 | refused: 6%, 0.9 s / 47%, 5.9 s / 0
-    Sentinel: the primary dies, and its replica is behind
-        1,747 runs | twice: 0; 13 | keys twice: 6 | refused: 20%, 2.4 s / 69%, 7.4 s / 10%, 1.3 s
-    The same with `redis_replicas=1`
-        1,592 runs | twice: 0; 0 | keys twice: 0 | refused: 15%, 1.9 s / 67%, 6.9 s / 10%, 1.4 s
-    Cluster with `redis_replicas=1`: a slot migration, a frozen shard and a failover
-        4,955 runs | twice: 0; 0 | keys twice: 0 | refused: 18%, 6.2 s / 16%, 4.6 s / 13%, 4.3 s
-    Postgres: crashed and frozen, twice each
-        1,596 runs | twice: 0; 0 | keys twice: 0 | refused: 5%, 0.5 s / 5%, 0.4 s / 5%, 0.4 s
-
-No run lost an event. None with the fence on served a key that every worker had seen revoked.
 """
 
 import asyncio

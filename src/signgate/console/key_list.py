@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from signgate.console.key_edits import editable
 from signgate.key_manager import KeyManager
 from signgate.keys.key import Key, describe
 from signgate.stores.backend import Backend
@@ -46,7 +47,10 @@ class KeyList:
         shown = found[skipped : skipped + KEYS_PER_PAGE]
         uses = await asyncio.gather(*(self._manager.last_used_at(key.id) for key in shown))
         now = self._backend.clock()
-        rows = [describe(key, now, used) for key, used in zip(shown, uses, strict=True)]
+        rows = [
+            describe(key, now, used) | {"editable": editable(key)}
+            for key, used in zip(shown, uses, strict=True)
+        ]
         return KeyPage(rows, number, skipped, len(found))
 
 

@@ -3,7 +3,7 @@
 import re
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.resources import files
 from itertools import chain
 from typing import Any
@@ -15,11 +15,11 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
+from signgate.console.key_edits import changes_in, words
 from signgate.console.key_list import KeyList, KeyPage
 from signgate.errors import ConfigurationError, SigngateError
 from signgate.explain.answers import explain_stored
 from signgate.explain.captures import read_capture
-from signgate.helpers.moments import moment
 from signgate.key_manager import IssuedKey, KeyManager, system_actor
 from signgate.logs.request_log import Page, read_requests
 from signgate.schemes.common.format import wire_format
@@ -138,26 +138,14 @@ class _Console:
             public_key=form.get("public_key", "").strip() or None,
             account_id=form.get("account_id", "").strip(),
             name=form.get("name", "").strip() or None,
-            scopes=_words(form.get("scopes", "")),
-            allowed_ips=_words(form.get("allowed_ips", "")),
+            scopes=words(form.get("scopes", "")),
+            allowed_ips=words(form.get("allowed_ips", "")),
             environment="test" if form.get("environment") == "test" else "live",
         )
         return _issued(issued, form, f"Created {issued.id}.")
 
     async def _edit(self, key_id: str, form: dict[str, str]) -> dict[str, Any]:
-        now = self._backend.clock()
-        readers: dict[str, Callable[[str], Any]] = {
-            "scopes": lambda text: _scopes(text, form.get("shown_scopes", "")),
-            "allowed_ips": _words,
-            "expires_at": lambda text: moment("expires_at", text, now) if text else None,
-            "rate_limit": lambda text: text or None,
-        }
-        # Only what was typed over, so that an old page cannot undo a change made since.
-        changes = {
-            name: read(typed)
-            for name, read in readers.items()
-            if (typed := form.get(name, "").strip()) != form.get(f"shown_{name}", "")
-        }
+        changes = changes_in(form, await self._keys.get(key_id), self._backend.clock())
         if not changes:
             return {"notice": f"Nothing was changed in {key_id}."}
         await self._keys.edit(key_id, **changes)
@@ -202,16 +190,6 @@ def _link(view: Mapping[str, object]) -> str:
 def _log_filters(view: Mapping[str, str]) -> dict[str, object]:
     verified = {"yes": True, "no": False}.get(view["verified"])
     return {name: view[name] or None for name in _TEXT_FILTERS} | {"signature_verified": verified}
-
-
-def _words(text: str) -> list[str]:
-    return re.findall(r"[^\s,]+", text)
-
-
-def _scopes(text: str, shown: str) -> list[str]:
-    """A scope that has a space in it already stays whole."""
-    pieces = [piece.strip() for piece in text.split(",") if piece.strip()]
-    return [one for p in pieces for one in ([p] if p in shown.split(", ") else p.split())]
 
 
 def _asset(name: str) -> str:

@@ -14,6 +14,7 @@ from signgate.guide.samples import Sample, samples
 from signgate.guide.traits import with_sample_expectations
 from signgate.schemes.common.authorities import Authorities, with_authorities
 from signgate.schemes.common.bodies import FORM, MULTIPART, decode_pairs, media_type
+from signgate.schemes.common.encodings import ENCODINGS
 from signgate.schemes.common.format import BaseScheme, WireFormat, wire_format
 from signgate.schemes.common.message import BytesBody, Request, UnverifiedCredentials
 from signgate.schemes.common.search import search
@@ -38,15 +39,12 @@ class Example:
     """The body, less any signature inside it."""
     signed_string: bytes
     is_token: bool
+    signature: str
+    """As its scheme writes it. Empty for a shared token, which signs nothing."""
 
     @property
     def host(self) -> str:
         return self.origin.partition("://")[2]
-
-    @property
-    def signature(self) -> str:
-        """Empty for a shared token, which signs nothing."""
-        return "" if self.is_token else self.credentials.signatures[0].decode()
 
     def url(self, query: str) -> str:
         return self.origin + self.sample.path + (query and f"?{query}")
@@ -134,7 +132,10 @@ def _example(wire: WireFormat, sample: Sample, key: ExampleKey, origin: str, ind
     held = key.signing if isinstance(key.signing, str) else key.signing.public
     usual, _, _ = search(wire, sent, credentials, body, [held])
     content = BytesBody(b"".join(usual.body.chunks()), credentials.body_algorithm)
-    string = wire.signatures.whole(usual)
+    string, signature = wire.signatures.whole(usual), b""
+    if not wire.signatures.is_token:  # Parsing may have dropped its padding.
+        raw = wire.signatures.decode(credentials.signatures[0])
+        signature = ENCODINGS[wire.signatures.encoding].encode(raw)
     return Example(
         sample,
         key,
@@ -147,6 +148,7 @@ def _example(wire: WireFormat, sample: Sample, key: ExampleKey, origin: str, ind
         content,
         string,
         wire.signatures.is_token,
+        signature.decode(),
     )
 
 

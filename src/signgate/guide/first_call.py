@@ -25,10 +25,11 @@ Code = tuple[str, str]
 _FIELD = re.compile(r"\{(\w+)\}")
 # What may stand unescaped in both an f-string and a template literal.
 _is_plain = re.compile(r"(?:\{\w+\}|(?![{}\\'`$])[ -~])*").fullmatch
-_ARGUMENTS = {"method", "body", "idempotency_key", "signature"}
+_ARGUMENTS = {"method", "body", "signature"}
 _VALUES: dict[str, Code] = {
     "key_id": ('os.environ["KEY_ID"]', "process.env.KEY_ID"),
     "nonce": ("str(uuid.uuid4())", "crypto.randomUUID()"),
+    "idempotency_key": ("operation or str(uuid.uuid4())", "operation || crypto.randomUUID()"),
     "host": ("url.netloc.lower()", "url.host"),
     "path": ('url.path or "/"', "url.pathname"),
 }
@@ -71,9 +72,8 @@ from http.client import HTTPConnection, HTTPSConnection
 from urllib import parse
 
 
-def call(method, address, body="", idempotency_key=None):
-    url = parse.urlsplit(address)
-    idempotency_key = idempotency_key or str(uuid.uuid4())  # To retry, pass the same one.
+def call(method, address, body=""{arguments}):
+    method, url = method.upper(), parse.urlsplit(address)
 {values}
     signed = {separator}.join([
 {parts}
@@ -95,8 +95,8 @@ if __name__ == "__main__":
 _JAVASCRIPT = """\
 import crypto from "node:crypto";
 
-// To retry, pass the same idempotency_key.
-async function call(method, address, body = "", idempotency_key = crypto.randomUUID()) {{
+async function call(method, address, body = ""{arguments}) {{
+  method = method.toUpperCase();
   const url = new URL(address);
 {values}
   const signed = [
@@ -122,9 +122,10 @@ class _Templates(NamedTuple):
     separator: str = "\n"
 
 
-def first_call(scheme: BaseScheme, example: Example) -> str:
+def first_call(scheme: BaseScheme, example: Example, is_idempotent: bool) -> str:
     """Markdown, or nothing if the scheme has no such program."""
-    if why_no_signer(scheme) or callers_headers(scheme) or scheme.secret_encoding != "utf8":
+    needs_more = callers_headers(scheme) or scheme.key_id_from or scheme.secret_encoding != "utf8"
+    if why_no_signer(scheme) or needs_more:
         return ""
     layout = layout_of(scheme)
     templates = _of_definition(layout) if layout else _of_rfc9421(scheme)
@@ -138,15 +139,17 @@ def first_call(scheme: BaseScheme, example: Example) -> str:
     arguments = f"POST '{example.url('')}' '{example.sample.body.decode()}'"
     return paragraphs(
         "Each program below signs one request with your secret, sends it, and prints the status "
-        "and the answer. Neither needs a package. Save one, and run it with the method, URL and "
-        "any JSON body of one of this API's routes:",
+        "and the answer. Neither needs a package. Save one, and run it with a method, a URL and "
+        "any JSON body. The route below is made up, so put one of this API's in its place:",
         block(
             "export KEY_ID='your key id' SECRET='your secret'\n"
             f"python3 call.py {arguments}\nnode call.mjs {arguments}",
             "sh",
         ),
         "A 401 means that the request was not accepted: see [Errors](#errors). Write the URL with "
-        "its percent-escapes in place.",
+        "its percent-escapes in place."
+        + " To make a write safe to retry, add a fourth argument that names the operation, and "
+        "give the same one each time." * is_idempotent,
         "### call.py",
         block(python, "python"),
         "### call.mjs, for Node 20 or later",
@@ -228,15 +231,16 @@ def _programs(scheme: BaseScheme, templates: _Templates, names: set[str]) -> Ite
             names = names.union(_FIELD.findall(javascript))
     signatures = wire_format(scheme).signatures
     languages = [
-        (_PYTHON, "    {} = {}", " " * 8, ascii),
-        (_JAVASCRIPT, "  const {} = {};", " " * 4, json.dumps),
+        (_PYTHON, ', operation=""', "    {} = {}", " " * 8, ascii),
+        (_JAVASCRIPT, ', operation = ""', "  const {} = {};", " " * 4, json.dumps),
     ]
-    for at, (program, assignment, indent, literal) in enumerate(languages):
+    for at, (program, argument, assignment, indent, literal) in enumerate(languages):
         values = [
             assignment.format(n, code[at]) for n, code in templates.values.items() if n in names
         ]
         headers = [f'"{name}": {_text(value)[at]}' for name, value in templates.headers.items()]
         yield program.format(
+            arguments=argument * ("idempotency_key" in names),
             values="\n".join(values),
             parts="\n".join(f"{indent}{_text(part)[at]}," for part in templates.parts),
             headers="\n".join(f"{indent}{header}," for header in headers),

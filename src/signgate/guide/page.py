@@ -19,7 +19,7 @@ from signgate.settings import Settings
 def page(scheme: BaseScheme, settings: Settings) -> str:
     """`scheme` has had the settings applied."""
     found = examples(scheme, settings.path_prefix)
-    program = first_call(scheme, found[0]) if found else ""
+    program = first_call(scheme, found[0], _is_idempotent(scheme, settings)) if found else ""
     shown = found[: 1 if program or is_webhook(scheme) else 2]
     shown += [one for one in found[-1:] if one.key != found[0].key and not program]
     text = paragraphs(
@@ -30,6 +30,7 @@ def page(scheme: BaseScheme, settings: Settings) -> str:
         steps(scheme),
         "## Worked example" + "s" * (len(shown) > 1),
         *_worked_examples(scheme, shown),
+        program and "The API's operator has test vectors: more examples, for each kind of key.",
         "## What this server requires",
         bullets(_requirements(scheme, settings)),
         "## Errors",
@@ -141,6 +142,11 @@ def _errors(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
     )
 
 
+def _is_idempotent(scheme: BaseScheme, settings: Settings) -> bool:
+    wire = wire_format(scheme)
+    return "idempotency_key" in wire.header_names and settings.idempotency and not wire.redelivery
+
+
 def _retries_late(scheme: BaseScheme) -> bool:
     return wire_format(scheme).redelivery and scheme.retry_period > scheme.window
 
@@ -175,7 +181,7 @@ def _retries(scheme: BaseScheme, settings: Settings) -> Iterator[str]:
         "`Retry-After` header, wait that many seconds first; otherwise wait longer each time. "
         "Other refusals will come again until you correct their cause."
     )
-    if "idempotency_key" in wire.header_names and settings.idempotency and not wire.redelivery:
+    if _is_idempotent(scheme, settings):
         yield (
             "To make a write safe to retry, send the header "
             f"{code(wire.header_names['idempotency_key'])} with a new random value for each "
