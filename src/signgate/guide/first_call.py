@@ -143,7 +143,7 @@ def first_call(scheme: BaseScheme, example: Example, is_idempotent: bool) -> str
         "any JSON body. The route below is made up, so put one of this API's in its place:",
         block(
             "export KEY_ID='your key id' SECRET='your secret'\n"
-            f"python3 call.py {arguments}\nnode call.mjs {arguments}",
+            f"python3 call.py {arguments}\n# Or:\nnode call.mjs {arguments}",
             "sh",
         ),
         "A 401 means that the request was not accepted: see [Errors](#errors). Write the URL with "
