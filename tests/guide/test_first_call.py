@@ -18,7 +18,7 @@ from tests.support.servers import AppServer
 
 SECRET = "sk_é$'x"
 PLAIN = [
-    house("no-separator", ['text:say "v1"', *USUAL], separator="", algorithm="sha512"),
+    house("no-separator", ['text:say "v1"\n', *USUAL], separator="", algorithm="sha512"),
     house("odd-separator", ["host", *USUAL], separator="'\\`😀{x}", timestamp_format="unix_ms"),
     house("quoted", headers=HEADERS | {"X-Mac": 'mac="{signature}"'}, encoding="base64url"),
     rfc9421("tagged", tag="payments", label="a", covered=["@path", "content-digest", "@method"]),
@@ -112,7 +112,7 @@ def test_retries_are_called_safe_only_where_they_are():
     [
         *map(EVERY.get, ["stripe", "aws-sigv4", "binance", "markup", "picky", "uri", "hex-secret"]),
         *map(EVERY.get, ["pairs", "decoded", "lower", "message", "named", "json"]),
-        *(house("x", [f"text:{one}", *USUAL]) for one in ("'", "\\", "`", "$", "{nonce}", "\n")),
+        *(house("x", [f"text:{one}", *USUAL]) for one in ("'", "\\", "`", "$", "{nonce}", "\r")),
         house(
             "tenants", headers={"X-Time": "{timestamp}", "X-Mac": "{signature}"}, key_id_from="host"
         ),

@@ -160,6 +160,7 @@ def test_the_command_shows_that_and_can_be_searched(cli):
     assert cli("schemes", "mandrill", "--long").stdout == found
     by_header = json.loads(cli("schemes", "--json", "-s", "x-mms-signature").stdout)
     assert [one["name"] for one in by_header] == ["mongodb-atlas"]
+    assert "guide --scheme mine.toml" in cli("schemes", "mine.toml").stderr
     nothing = cli("schemes", "-s", "no such sender")
     assert (nothing.exit_code, "no preset has those words" in nothing.output) == (1, True)
 

@@ -25,6 +25,8 @@ def schemes(name: str | None, search: str | None, long: bool, as_json: bool) -> 
     The list's second column is the evidence for each: the sender's code, its documentation, or
     only third parties.
     """
+    if name and name.endswith(".toml"):
+        raise click.UsageError(f"This shows presets. For a file: signgate guide --scheme {name}")
     if name is not None and not (search or long or as_json):
         click.echo(preset_text(name), nl=False)
         return

@@ -23,8 +23,8 @@ Code = tuple[str, str]
 """An expression in Python, and the same in JavaScript."""
 
 _FIELD = re.compile(r"\{(\w+)\}")
-# What may stand unescaped in both an f-string and a template literal.
-_is_plain = re.compile(r"(?:\{\w+\}|(?![{}\\'`$])[ -~])*").fullmatch
+# What both an f-string and a template literal can hold, with only a line feed to escape.
+_is_plain = re.compile(r"(?:\{\w+\}|(?![{}\\'`$])[\n -~])*").fullmatch
 _ARGUMENTS = {"method", "body", "signature"}
 _VALUES: dict[str, Code] = {
     "key_id": ('os.environ["KEY_ID"]', "process.env.KEY_ID"),
@@ -217,6 +217,7 @@ def _body_hash(algorithm: str, encoding: str) -> Code:
 
 
 def _text(template: str) -> Code:
+    template = template.replace("\n", "\\n")
     if field := _FIELD.fullmatch(template):
         return field[1], field[1]
     quoted = f"'{template}'" if '"' in template else f'"{template}"'

@@ -46,7 +46,10 @@ def moment(field: str, text: str, now: float, direction: int = 1) -> float:
     """A date or time, or a duration from `now`: forwards for 1, backwards for -1."""
     if _DURATION.fullmatch(text):
         return now + direction * duration(field, text)
-    return to_seconds(field, text)
+    try:
+        return to_seconds(field, text)
+    except ConfigurationError as error:
+        raise ConfigurationError(f"{error}; or a duration like 90d") from None
 
 
 def _from_text(field: str, text: str) -> date | float | None:
