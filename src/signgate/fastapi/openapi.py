@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 from fastapi import FastAPI
@@ -15,6 +16,7 @@ from signgate.errors import ConfigurationError, Refusal
 from signgate.fastapi.dependencies import RequiredScopes, get_auth, require_signature
 from signgate.fastapi.security import Security
 from signgate.fastapi.swagger import add_signer
+from signgate.gate.active_schemes import ActiveScheme
 from signgate.gate.checks import Gate
 from signgate.gate.key_lookup.sources import ListedKeys
 from signgate.gate.replays import READ_METHODS
@@ -133,10 +135,13 @@ def _document(
     routing = Routing(None if prefix else app.router)
     rules = Rules(outer.settings, SchemeSet(outer.settings), routing) if outer else None
     security = Security(document.setdefault("components", {}).setdefault("securitySchemes", {}))
+    # Routes share their gates and schemes, and each of these is costly to work out.
+    served_by = cache(_served_by)
+    documented: dict[ActiveScheme, BaseScheme] = {}
     for path, method, calls, guard in _operations(app):
         operation = document.get("paths", {}).get(path, {}).get(method.lower())
         if guard:
-            served, rule = _served_by(guard._gate), guard._gate.rules.elsewhere
+            served, rule = served_by(guard._gate), guard._gate.rules.elsewhere
         elif outer and rules:
             served, rule = outer, rules.at(Place(method, prefix + path, routing=routing))
         else:
@@ -146,7 +151,9 @@ def _document(
         scopes = [s for call in calls if isinstance(call, RequiredScopes) for s in call.scopes]
         signed_only = require_signature in calls
         is_optional = rule.demand is Demand.OPTIONAL and get_auth not in calls
-        schemes = tuple(as_documented(one.definition, served.settings) for one in rule.schemes)
+        for one in set(rule.schemes) - documented.keys():
+            documented[one] = as_documented(one.definition, served.settings)
+        schemes = tuple(documented[one] for one in rule.schemes)
         security.require(operation, schemes, scopes, signed_only, is_optional)
 
         is_write = method not in READ_METHODS

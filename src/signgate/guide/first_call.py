@@ -15,9 +15,9 @@ from signgate.guide.markdown import block, paragraphs
 from signgate.guide.steps.recipe import body_hash_form
 from signgate.guide.traits import callers_headers, is_required, layout_of
 from signgate.schemes.common.format import BaseScheme, wire_format
-from signgate.schemes.common.message import HASHES
 from signgate.schemes.definition.layout import Layout
 from signgate.schemes.rfc9421 import Rfc9421
+from signgate.schemes.rfc9421.components import identifier, write_list
 
 Code = tuple[str, str]
 """An expression in Python, and the same in JavaScript."""
@@ -127,15 +127,19 @@ def first_call(scheme: BaseScheme, example: Example, is_idempotent: bool) -> str
     needs_more = callers_headers(scheme) or scheme.key_id_from or scheme.secret_encoding != "utf8"
     if why_no_signer(scheme) or needs_more:
         return ""
-    layout = layout_of(scheme)
-    templates = _of_definition(layout) if layout else _of_rfc9421(scheme)
+    if isinstance(scheme, Rfc9421):
+        templates = _of_rfc9421(scheme)
+    else:
+        templates = _of_definition(layout) if (layout := layout_of(scheme)) else None
     if templates is None:
         return ""
     texts = [*templates.parts, *templates.headers, *templates.headers.values()]
     names = set(_FIELD.findall(" ".join(texts))) - _ARGUMENTS
     if not (all(map(_is_plain, [*texts, example.url("")])) and names <= templates.values.keys()):
         return ""
-    python, javascript = _programs(scheme, templates, names)
+    python, javascript = _programs(
+        templates, names, example.key.algorithm, wire_format(scheme).signatures.encoding
+    )
     arguments = f"POST '{example.url('')}' '{example.sample.body.decode()}'"
     return paragraphs(
         "Each program below signs one request with your secret, sends it, and prints the status "
@@ -157,8 +161,7 @@ def first_call(scheme: BaseScheme, example: Example, is_idempotent: bool) -> str
     )
 
 
-def _of_rfc9421(scheme: BaseScheme) -> _Templates | None:
-    assert isinstance(scheme, Rfc9421)  # noqa: S101
+def _of_rfc9421(scheme: Rfc9421) -> _Templates | None:
     headers = {
         "Content-Digest": "sha-256=:{body_hash}:",
         "Content-Type": "application/json",
@@ -168,19 +171,18 @@ def _of_rfc9421(scheme: BaseScheme) -> _Templates | None:
     names, known = dict.fromkeys([*scheme.covered, *sent]), _COMPONENTS | sent
     if not names.keys() <= known.keys() or not re.fullmatch(r"[\w .:/-]*", scheme.tag or ""):
         return None
-    listed = " ".join(f'"{name}"' for name in names)
     times = ';created={timestamp};keyid="{key_id}";nonce="{nonce}"'
     tag, label = f';tag="{scheme.tag}"' * bool(scheme.tag), scheme.label or "sig"
     values = _VALUES | {
         "query": _QUERIES["as_sent"],
         "timestamp": _TIMESTAMPS["unix"],
         "body_hash": _body_hash("sha256", "base64"),
-        "components": _text(f"({listed})"),
+        "components": _text(write_list(names)),
         "parameters": _text("{components}" + times + tag),
     }
     headers["Signature-Input"] = label + "={parameters}"
     headers["Signature"] = label + "=:{signature}:"
-    lines = [f'"{name}": {known[name]}' for name in names]
+    lines = [f"{identifier(name)}: {known[name]}" for name in names]
     return _Templates([*lines, '"@signature-params": {parameters}'], headers, values)
 
 
@@ -191,14 +193,14 @@ def _of_definition(layout: Layout) -> _Templates | None:
         return None
     if layout.omitted not in (None, "idempotency_key") or layout.parses:
         return None
+    if any(":" in part and (not part.startswith("text:") or "{" in part) for part in layout.parts):
+        return None
     sent = [one for one in layout.headers if is_required(one) or "idempotency_key" in one.fields]
     absent = layout.carriers.keys() - {name for one in sent for name in one.fields}
     parts = [
         "" if part in absent else part.removeprefix("text:") if ":" in part else f"{{{part}}}"
         for part in layout.parts
     ]
-    if any(":" in part and (not part.startswith("text:") or "{" in part) for part in layout.parts):
-        return None
     values = _VALUES | {
         "query": query,
         "path_and_query": _TARGET,
@@ -226,11 +228,12 @@ def _text(template: str) -> Code:
     return f"f{quoted}", "`{}`".format(template.replace("{", "${"))
 
 
-def _programs(scheme: BaseScheme, templates: _Templates, names: set[str]) -> Iterator[str]:
+def _programs(
+    templates: _Templates, names: set[str], algorithm: str, encoding: str
+) -> Iterator[str]:
     for name, (_, javascript) in reversed(templates.values.items()):
         if name in names:
             names = names.union(_FIELD.findall(javascript))
-    signatures = wire_format(scheme).signatures
     languages = [
         (_PYTHON, ', operation=""', "    {} = {}", " " * 8, ascii),
         (_JAVASCRIPT, ', operation = ""', "  const {} = {};", " " * 4, json.dumps),
@@ -246,7 +249,7 @@ def _programs(scheme: BaseScheme, templates: _Templates, names: set[str]) -> Ite
             parts="\n".join(f"{indent}{_text(part)[at]}," for part in templates.parts),
             headers="\n".join(f"{indent}{header}," for header in headers),
             separator=literal(templates.separator),
-            hash=next(one for one in signatures.algorithms if one in HASHES),
-            encoding=signatures.encoding,
-            signature=_PYTHON_ENCODINGS[signatures.encoding].format("mac"),
+            hash=algorithm,
+            encoding=encoding,
+            signature=_PYTHON_ENCODINGS[encoding].format("mac"),
         )
