@@ -148,6 +148,7 @@ async def test_a_wrong_edit_changes_nothing_and_keeps_what_was_typed(keys, field
     form = edit_form(await console.get("/")) | typed
     page = await console.post("/", data=form)
     assert f'role="alert">{field}' in page.text
+    assert ("a duration like 90d" in page.text) == (field == "expires_at")
     assert (edit_form(page), "<b>" in page.text) == (form, False)
     assert (await keys.get("k1")).scopes == ()
 

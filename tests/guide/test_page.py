@@ -37,7 +37,7 @@ def test_every_scheme_has_a_page_whose_example_is_its_first_vector():
         assert (json.dumps(first["signed_string"]) in text) == bool(first["signature"]), scheme.name
         assert first["signature"] in text, scheme.name
         assert not first["signature"] or f"{first['signature']}=" not in text, scheme.name
-        assert not re.search(r"(?<!=)None|\bb'|\{\{|: \.$", text, re.M), scheme.name
+        assert not re.search(r"None|\bb'|\{\{|: \.$", text, re.M), scheme.name
 
 
 @pytest.mark.parametrize("name", ["rfc9421", "fwallet", "svix", "kong", "ledger", "hex-secret"])

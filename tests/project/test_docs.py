@@ -1,7 +1,9 @@
 """Runs the manual's examples, and holds its tables to the code."""
 
+import base64
 import dataclasses
 import hmac
+import json
 import os
 import re
 import runpy
@@ -99,6 +101,13 @@ def test_mixed_separators_sign_what_the_page_says():
     )
     mac = hmac.digest(b"s", b"1000000000:v2.BODY", "sha256").hex()
     assert signer.sign("POST", "/", b"BODY") == {"Parcels-Signature": f"t=1000000000,s={mac}"}
+
+
+def test_with_an_empty_prefix_the_whole_of_a_new_secret_decodes(cli):
+    lines = 'extends = "rfc9421"\nsecret_encoding = "base64"\nsecret_prefix = ""\n'
+    Path("bare.toml").write_text(lines)
+    secret = json.loads(cli("keys", "create", "--scheme=bare.toml", "--json").stdout)["secret"]
+    assert len(base64.b64decode(secret, validate=True)) == 32
 
 
 def test_the_apps_own_settings_can_share_a_dotenv_with_ours():
