@@ -3,16 +3,24 @@
 import re
 
 import pytest
+from django.http import HttpResponse
+from django.urls import path as django_path
 from fastapi import FastAPI
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from starlette.routing import compile_path
 
 from signgate import Key, SignatureMiddleware
+from signgate.asgi.app_routes import starlette_declines
 from signgate.helpers.routes import Pattern, without_backtracking
 from tests.support.calls import KEY, Call, Guarded, send_to, signed
+from tests.support.frameworks import django_with
 
 TEMPLATES = ["/f/{a}.{b}", "/f/{a}{b}", "/f/x{a}.{b}-{c}.x", "/f/{a}..{b}/{c}-x{d}", "/f/{a}/{b}"]
+
+
+def any_text_in(template):
+    return "[^/]+".join(map(re.escape, re.split(r"\{\w\}", template)))
 
 
 @given(st.sampled_from(TEMPLATES), st.data())
@@ -21,9 +29,85 @@ def test_a_pattern_reads_a_path_as_starlette_does(template, data):
     path = re.sub(r"\{\w\}", lambda _: data.draw(st.text("x.-/", max_size=4)), template)
     expression = compile_path(template)[0]
     theirs, pattern = expression.match(path), Pattern("protect", template)
-    assert pattern.matches("GET", path) == bool(theirs)
+    assert (pattern.matches("GET", path) and not starlette_declines(pattern, path)) == bool(theirs)
+    assert pattern.matches("GET", path) == bool(re.fullmatch(any_text_in(template), path))
     assert bool(without_backtracking(expression).match(path)) == bool(theirs)
     assert not theirs or pattern.values_in(path) == theirs.groupdict()
+
+
+NAMES = ["a.b", "a.b.c", "a.b.", "a..", ".a.b", "ab"]
+
+
+def files(methods=("POST",)):
+    """Which of its handlers takes `a.b.` depends on the version of Starlette."""
+    app = FastAPI()
+    app.post("/f/{a}.{b}")(lambda: "first")
+    app.api_route("/f/{name}", methods=methods)(lambda: "second")
+    return app
+
+
+def behind(app, **options):
+    names = "stripe", "github", "plugipay"
+    keys = [Key(name, name, scheme=name, account_id="acct") for name in names]
+    return SignatureMiddleware(app, keys=keys, store_url="memory://", **options)
+
+
+async def outcomes(app, make_call):
+    answers = {name: await send_to(app, make_call(f"/f/{name}")) for name in NAMES}
+    return {name: one.json if one.status == 200 else "refused" for name, one in answers.items()}
+
+
+async def only_the_first_handler():
+    bare = await outcomes(files(), lambda target: Call("POST", target))
+    return {name: "first" if handler == "first" else "refused" for name, handler in bare.items()}
+
+
+@pytest.mark.parametrize("option", ["exempt", "optional"])
+@pytest.mark.parametrize("protect", [None, ["/f/*"], ["/f/{name}"], ["PUT /f/{name}"]], ids=str)
+async def test_a_path_that_the_router_passes_on_is_not_opened(option, protect):
+    options = {option: ["/f/{a}.{b}"]} | ({"protect": protect} if protect else {})
+    app = behind(files(["POST", "PUT"]), scheme="stripe", **options)
+    found = await outcomes(app, lambda target: Call("POST", target))
+    assert found == await only_the_first_handler()
+
+
+async def test_nor_is_it_opened_in_an_app_whose_routes_cannot_be_seen():
+    inner = files()
+    app = behind(lambda *call: inner(*call), scheme="stripe", exempt=["/f/{a}.{b}"])
+    found = await outcomes(app, lambda target: Call("POST", target))
+    assert found == await only_the_first_handler()
+
+
+async def test_nor_does_it_take_the_first_routes_scheme_to_the_second():
+    app = behind(files(), protect={"/f/{a}.{b}": "stripe", "/f/{name}": "github"})
+    key = Key("stripe", "stripe")
+    found = await outcomes(app, lambda to: signed("stripe", "POST", to, to.encode(), key=key))
+    assert found == await only_the_first_handler()
+
+
+async def test_nor_its_unsigned_uploads():
+    app = behind(files(), scheme="plugipay", unsigned_uploads=["/f/{a}.{b}"])
+
+    def upload(target):
+        call = signed("plugipay", "POST", target, key=Key("plugipay", "plugipay"))
+        return call.but(body=b"--x--").with_header("Content-Type", "multipart/form-data")
+
+    assert await outcomes(app, upload) == await only_the_first_handler()
+
+
+async def test_a_router_that_takes_such_a_path_keeps_it_exempt():
+    async def view(request, **_):
+        return HttpResponse()
+
+    with django_with([django_path("f/<a>.<b>", view)]) as django:
+        app = behind(django, scheme="stripe", exempt=["/f/{a}.{b}"])
+        assert (await send_to(app, Call("GET", "/f/a.b."))).status == 200
+
+
+@pytest.mark.parametrize("template", ["/f/{a}.{a}", "/f/{1}.{é}", "/f/{a}.{b}/*"])
+async def test_a_pattern_need_not_be_a_route_that_starlette_would_take(template):
+    target = "/f/a.b/c" if template.endswith("*") else "/f/a.b"
+    assert (await Guarded(exempt=[template]).send(Call("GET", target))).status == 200
 
 
 @pytest.mark.parametrize(

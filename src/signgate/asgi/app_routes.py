@@ -7,11 +7,14 @@ A pattern protects the handler that it names, by whatever method or path that is
 
 import re
 from collections.abc import Collection, Mapping
-from itertools import zip_longest
+from functools import cache
+from itertools import count, zip_longest
 from typing import Any, NamedTuple
 
+from starlette.routing import compile_path
+
 from signgate.helpers.frozen import EMPTY
-from signgate.helpers.routes import Pattern
+from signgate.helpers.routes import Pattern, without_backtracking
 
 _PARAMETER = re.compile(r"\{[^{}]*\}")
 _REST_OF_PATH = re.compile(r"[^/]*\{\w*:path\}.*")
@@ -80,3 +83,19 @@ class AppRoute(NamedTuple):
             if not (ours == theirs or "{" in theirs or ("{" in ours and theirs[:1] not in ":<")):
                 return False
         return True
+
+
+def starlette_declines(pattern: Pattern, path: str) -> bool:
+    """Whether the pattern matches a path that a route of the same spelling would not.
+
+    From 1.11.2, `{name}.{ext}` does not take `a.b.`, which goes on to the routes after it.
+    """
+    pairs = pattern.segments_of(path)
+    return any("{" in ours and not _as_a_route(ours).match(f"/{theirs}") for ours, theirs in pairs)
+
+
+@cache
+def _as_a_route(segment: str) -> re.Pattern[str]:
+    numbers = count()  # Starlette is stricter about names than a pattern is.
+    template = _PARAMETER.sub(lambda _: f"{{p{next(numbers)}}}", segment)
+    return without_backtracking(compile_path(f"/{template}")[0])

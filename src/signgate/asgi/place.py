@@ -74,7 +74,7 @@ class Place(NamedTuple):
         roots = self.root, self.routing.other_root
         found = {self.path.split(root, 1)[-1] for root in roots if root}
         found |= {self.route, self.path} if self.root_may_be_forged else {self.route}
-        # Starlette's patterns end in `$`, which also matches before a last newline.
+        # Before 1.11.2, Starlette's patterns end in `$`, which also matches before a last newline.
         found |= {one.removesuffix("\n") for one in found}
         # Litestar drops empty segments. Proxies may resolve dots as well.
         tidy = {"/" + "/".join(filter(None, one.split("/"))) for one in found}

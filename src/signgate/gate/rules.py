@@ -10,7 +10,7 @@ from enum import IntEnum
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from signgate.asgi.app_routes import AppRoute
+from signgate.asgi.app_routes import AppRoute, starlette_declines
 from signgate.asgi.place import Place, Routing
 from signgate.errors import ConfigurationError
 from signgate.gate.active_schemes import Schemes
@@ -93,6 +93,7 @@ class Rules:
         )
         self.protecting = [entry.pattern for entry in verifying] + self._key_required
         self._patterns = self.protecting + self._unsigned_uploads + [e.pattern for e in exempt]
+        self._sharing_a_segment = [one for one in self._patterns if one.shares_a_segment]
         self._cached = lru_cache(_CACHED_PLACES)(self._work_out)
 
     def at(self, place: Place) -> Rule:
@@ -105,8 +106,10 @@ class Rules:
         return self._decide(Place(method, path), [route._replace(rest=path)])
 
     def _work_out(self, place: Place) -> Rule:
-        if not self.protecting and (rule := self._decide(place, ())).demand is Demand.SIGNATURE:
-            return rule  # No route could make it stricter.
+        if not self.protecting:
+            rule = self._decide(place, ())
+            if rule.demand is Demand.SIGNATURE and not rule.takes_unsigned_uploads:
+                return rule  # No route could make it stricter.
         return self._decide(place, place.chosen_routes())
 
     def _decide(self, place: Place, routes: Sequence[AppRoute]) -> Rule:
@@ -132,7 +135,10 @@ class Rules:
                 matches = self._each_with(matches, signed + matching(Pattern.matches, paths))
             else:
                 matches.append(inner)
-        matches = self._with_the_handlers(matches, place, routes, paths)
+        doubtful = self._passed_over(routes, paths)
+        matches = self._with_the_handlers(matches, place, routes, paths, doubtful)
+        if doubtful:
+            matches += [[e for e in found if e.pattern not in doubtful] for found in matches]
         if not place.is_plain():
             # An odd path gets no relief from `exempt` or `optional`.
             matches += [[entry for entry in found if entry.schemes] for found in matches]
@@ -143,24 +149,40 @@ class Rules:
             return strictest
         schemes = {rule.schemes for rule in rules if rule.demand >= Demand.OPTIONAL}
         objection = _FORGED_ROOT if place.root_may_be_forged else _AMBIGUOUS * (len(schemes) > 1)
+        uploads = [one for one in self._unsigned_uploads if one not in doubtful]
         names = paths + [one for route in routes for one in route.samples]
         return Rule(
             Demand.SIGNATURE if objection else strictest.demand,
             strictest.schemes,
             objection,
             any(named_in(self._key_required, one) for one in (*readings, names)),
-            bool(readings) and all(named_in(self._unsigned_uploads, one) for one in readings),
+            bool(readings) and all(named_in(uploads, one) for one in readings),
             _path_params(place, routes, [e for found in matches for e in found if e.schemes]),
         )
 
+    def _passed_over(self, routes: Sequence[AppRoute], paths: list[str]) -> list[Pattern]:
+        """Those that match the path, though the router may have left their route for another."""
+        return [
+            pattern
+            for pattern in self._sharing_a_segment
+            if any(starlette_declines(pattern, path) for path in paths)
+            and not all(route.is_named_by(pattern) for route in routes)
+        ]
+
     def _with_the_handlers(
-        self, matches: _Matches, place: Place, routes: Sequence[AppRoute], paths: list[str]
+        self,
+        matches: _Matches,
+        place: Place,
+        routes: Sequence[AppRoute],
+        paths: list[str],
+        doubtful: list[Pattern],
     ) -> _Matches:
         """Adds the patterns that protect other requests to this one's handler.
 
         One that the request itself matches has the last word, unless it is a wildcard around them.
         """
-        direct = [entry for entry in matches[0] if entry.schemes or place.is_plain()]
+        sure = [entry for entry in matches[0] if entry.pattern not in doubtful]
+        direct = [entry for entry in sure if entry.schemes or place.is_plain()]
 
         def unless_overruled(entries: Iterable[_Entry]) -> list[_Entry]:
             return [

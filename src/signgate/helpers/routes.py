@@ -37,6 +37,8 @@ class Pattern:
         self.is_prefix = stem != path
         self.placeholders = [one[1:-1] for one in _PLACEHOLDER.findall(stem)]
         self.example = _PLACEHOLDER.sub("1", stem)
+        self.shares_a_segment = any(one.count("{") > 1 for one in stem.split("/"))
+        """As `{name}.{ext}` does. Routers differ on what the second may hold."""
         self._stem = stem
         literals = [one for one in stem.split("/") if one and "{" not in one]
         self._last_literal = literals[-1] if literals else ".."
@@ -92,12 +94,16 @@ class Pattern:
 
     def values_in(self, path: str) -> dict[str, str]:
         """Of its placeholders. Empty if it does not match."""
-        if self._loosely(path) is None:
-            return {}
         values: list[str] = []
-        for ours, theirs in zip(self._stem.split("/"), path.split("/"), strict=False):
+        for ours, theirs in self.segments_of(path):
             values += _values_in_segment(_PLACEHOLDER.split(ours), theirs)
-        return dict(zip(self.placeholders, values, strict=True))
+        return dict(zip(self.placeholders, values, strict=False))
+
+    def segments_of(self, path: str) -> list[tuple[str, str]]:
+        """Each of its own segments, with the path's. Empty if it does not match."""
+        if self._loosely(path) is None:
+            return []
+        return [*zip(self._stem.split("/"), path.split("/"), strict=False)]
 
     def is_wildcard_around(self, other: "Pattern") -> bool:
         return self.is_prefix and self._spans(other) and not other._spans(self)
