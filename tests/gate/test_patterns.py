@@ -13,7 +13,7 @@ from starlette.routing import compile_path
 from signgate import Key, SignatureMiddleware
 from signgate.asgi.app_routes import starlette_declines
 from signgate.helpers.routes import Pattern, without_backtracking
-from tests.support.calls import KEY, Call, Guarded, send_to, signed
+from tests.support.calls import KEY, Call, Guarded, respond, send_to, signed
 from tests.support.frameworks import django_with
 
 TEMPLATES = ["/f/{a}.{b}", "/f/{a}{b}", "/f/x{a}.{b}-{c}.x", "/f/{a}..{b}/{c}-x{d}", "/f/{a}/{b}"]
@@ -49,7 +49,15 @@ def files(methods=("POST",)):
 def behind(app, **options):
     names = "stripe", "github", "plugipay"
     keys = [Key(name, name, scheme=name, account_id="acct") for name in names]
-    return SignatureMiddleware(app, keys=keys, store_url="memory://", **options)
+    return SignatureMiddleware(app, **{"keys": keys, "store_url": "memory://"} | options)
+
+
+def behind_hidden(app, **options):
+    return behind(lambda *call: app(*call), **options)
+
+
+def from_stripe(target):
+    return signed("stripe", "POST", target, target.encode(), key=Key("stripe", "stripe"))
 
 
 async def outcomes(app, make_call):
@@ -72,17 +80,14 @@ async def test_a_path_that_the_router_passes_on_is_not_opened(option, protect):
 
 
 async def test_nor_is_it_opened_in_an_app_whose_routes_cannot_be_seen():
-    inner = files()
-    app = behind(lambda *call: inner(*call), scheme="stripe", exempt=["/f/{a}.{b}"])
+    app = behind_hidden(files(), scheme="stripe", exempt=["/f/{a}.{b}"])
     found = await outcomes(app, lambda target: Call("POST", target))
     assert found == await only_the_first_handler()
 
 
 async def test_nor_does_it_take_the_first_routes_scheme_to_the_second():
     app = behind(files(), protect={"/f/{a}.{b}": "stripe", "/f/{name}": "github"})
-    key = Key("stripe", "stripe")
-    found = await outcomes(app, lambda to: signed("stripe", "POST", to, to.encode(), key=key))
-    assert found == await only_the_first_handler()
+    assert await outcomes(app, from_stripe) == await only_the_first_handler()
 
 
 async def test_nor_its_unsigned_uploads():
@@ -93,6 +98,57 @@ async def test_nor_its_unsigned_uploads():
         return call.but(body=b"--x--").with_header("Content-Type", "multipart/form-data")
 
     assert await outcomes(app, upload) == await only_the_first_handler()
+
+
+async def test_nor_does_it_reach_a_handler_that_is_protected_for_one_value():
+    app = behind(files(), protect={"/f/{a}.{b}": "stripe", "/f/github": "github"})
+    assert await outcomes(app, from_stripe) == await only_the_first_handler()
+
+
+@pytest.mark.parametrize("wrap", [behind, behind_hidden])
+async def test_nor_does_one_tenants_key_reach_another(wrap):
+    app = FastAPI()
+    app.post("/h/{tenant}-{env}")(lambda tenant: tenant)
+    app.post("/h/{org}")(lambda org: org)
+    acme = Key("acme", "acme", scheme="github")
+    protect = {"/h/{tenant}-{env}": "github", "/h/{tenant}": "github"}
+    guarded = wrap(app, protect=protect, key_id_from="path:tenant", keys=[acme])
+    for target in ("/h/acme-eu", "/h/acme-eu-"):
+        is_acmes = (await send_to(app, Call("POST", target))).json == "acme"
+        answer = await send_to(guarded, signed("github", "POST", target, target.encode(), key=acme))
+        assert answer.status == (200 if is_acmes else 400)
+
+
+@pytest.mark.parametrize("target", ["/hooks/x%0A", "/hooks/x%0Ay", "/hook/x%0A"])
+@pytest.mark.parametrize("is_mounted", [True, False])
+async def test_a_newline_takes_no_scheme_to_another_handler(target, is_mounted):
+    app = FastAPI()
+    if is_mounted:
+        app.mount("/hooks", lambda scope, receive, send: respond(send))
+    else:
+        app.post("/hooks/{rest:path}")(lambda: "stripe's")
+    app.post("/hook/x")(lambda: "stripe's")
+    app.post("/{org}/{action}")(lambda: "github's")
+    guarded = behind(app, protect={"/hooks/*": "stripe", "/hook/x": "stripe", "/o/a": "github"})
+    is_githubs = (await send_to(app, Call("POST", target))).body == b'"github\'s"'
+    assert (await send_to(guarded, from_stripe(target))).status == (400 if is_githubs else 200)
+
+
+async def test_a_protected_path_stays_protected_whichever_route_takes_it():
+    app = behind(files(), scheme="github", protect={"/f/{a}.{b}": "stripe"})
+    calls = Call("POST", "/f/a.b."), from_stripe("/f/a.b.")
+    assert [(await send_to(app, call)).status for call in calls] == [401, 200]
+
+
+@pytest.mark.parametrize("route", ["/d/{token}", "/d/{token:path}"])
+async def test_a_pattern_that_picks_among_one_routes_values_keeps_them_all(route):
+    app = FastAPI()
+    app.post(route)(lambda: None)
+    app.get("/{page:path}")(lambda: None)
+    opened = behind(app, scheme="github", exempt=["/d/{id}_{sig}"])
+    assert (await send_to(opened, Call("POST", "/d/42_Zm9v_"))).status == 200
+    routed = behind(app, scheme="github", scheme_routes={"/d/{id}_{sig}": "stripe"})
+    assert (await send_to(routed, from_stripe("/d/42_Zm9v_"))).status == 200
 
 
 async def test_a_router_that_takes_such_a_path_keeps_it_exempt():

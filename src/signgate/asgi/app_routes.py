@@ -63,6 +63,10 @@ class AppRoute(NamedTuple):
     def is_named_by(self, pattern: Pattern) -> bool:
         return self.takes_method_of(pattern) and any(map(pattern.might_match_path, self.samples))
 
+    def lies_in(self, pattern: Pattern) -> bool:
+        """Whether the pattern's path holds the whole route, or the whole of a mounted app."""
+        return any(pattern.might_match_path(_PARAMETER.sub("{}", one)) for one in self.templates)
+
     def meets(self, pattern: Pattern) -> bool:
         """Whether some request matches both."""
         shapes = (_REST_OF_PATH.sub("*", one) for one in self.templates)

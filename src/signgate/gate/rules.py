@@ -22,7 +22,7 @@ from signgate.settings import Settings
 _CACHED_PLACES = 4096
 _CACHED_LENGTH = 256
 _AMBIGUOUS = (
-    "This request could be taken for one to a route with another signing scheme. "
+    "This request could be taken for one to a route with another signing scheme or key. "
     "Check its method, and its path for stray slashes, dots and escapes."
 )
 _FORGED_ROOT = (
@@ -110,16 +110,39 @@ class Rules:
             rule = self._decide(place, ())
             if rule.demand is Demand.SIGNATURE and not rule.takes_unsigned_uploads:
                 return rule  # No route could make it stricter.
-        return self._decide(place, place.chosen_routes())
+        routes = place.chosen_routes()
+        rule = self._decide(place, routes)
+        if passed_over := self._passed_over(place, routes):
+            return _under_both(rule, self._decide(place, routes, without=passed_over))
+        return rule
 
-    def _decide(self, place: Place, routes: Sequence[AppRoute]) -> Rule:
+    def _passed_over(self, place: Place, routes: Sequence[AppRoute]) -> list[Pattern]:
+        """Those whose route the router may have declined, to choose one that they do not name."""
+        if "\n" in place.path:  # Starlette's mounts and `{name:path}` take no newline.
+            declined = self._patterns
+        else:
+            declined = [
+                pattern
+                for pattern in self._sharing_a_segment
+                if any(starlette_declines(pattern, path) for path in _paths(place, routes))
+            ]
+        declined = [one for one in declined if not all(route.lies_in(one) for route in routes)]
+        if not declined or any(route.is_hidden for route in routes):
+            return declined
+        others = self.routing.routes()
+        return [one for one in declined if any(route.lies_in(one) for route in others)]
+
+    def _decide(
+        self, place: Place, routes: Sequence[AppRoute], without: Sequence[Pattern] = ()
+    ) -> Rule:
         """The strictest of what the patterns say of each way to read the place."""
         method = place.method
         readings = [place.names_of(one) for one in place.readings()] if self._patterns else []
-        paths = [name for route in routes for one in route.paths for name in place.names_of(one)]
+        paths = _paths(place, routes)
+        entries = [entry for entry in self._entries if entry.pattern not in without]
 
         def matching(test: _Test, names: Sequence[str]) -> list[_Entry]:
-            return [e for e in self._entries if any(test(e.pattern, method, one) for one in names)]
+            return [e for e in entries if any(test(e.pattern, method, one) for one in names)]
 
         def named_in(patterns: list[Pattern], names: Sequence[str]) -> bool:
             return any(pattern.might_match(method, one) for pattern in patterns for one in names)
@@ -135,10 +158,7 @@ class Rules:
                 matches = self._each_with(matches, signed + matching(Pattern.matches, paths))
             else:
                 matches.append(inner)
-        doubtful = self._passed_over(routes, paths)
-        matches = self._with_the_handlers(matches, place, routes, paths, doubtful)
-        if doubtful:
-            matches += [[e for e in found if e.pattern not in doubtful] for found in matches]
+        matches = self._with_the_handlers(matches, place, routes, paths)
         if not place.is_plain():
             # An odd path gets no relief from `exempt` or `optional`.
             matches += [[entry for entry in found if entry.schemes] for found in matches]
@@ -149,7 +169,7 @@ class Rules:
             return strictest
         schemes = {rule.schemes for rule in rules if rule.demand >= Demand.OPTIONAL}
         objection = _FORGED_ROOT if place.root_may_be_forged else _AMBIGUOUS * (len(schemes) > 1)
-        uploads = [one for one in self._unsigned_uploads if one not in doubtful]
+        uploads = [one for one in self._unsigned_uploads if one not in without]
         names = paths + [one for route in routes for one in route.samples]
         return Rule(
             Demand.SIGNATURE if objection else strictest.demand,
@@ -160,29 +180,14 @@ class Rules:
             _path_params(place, routes, [e for found in matches for e in found if e.schemes]),
         )
 
-    def _passed_over(self, routes: Sequence[AppRoute], paths: list[str]) -> list[Pattern]:
-        """Those that match the path, though the router may have left their route for another."""
-        return [
-            pattern
-            for pattern in self._sharing_a_segment
-            if any(starlette_declines(pattern, path) for path in paths)
-            and not all(route.is_named_by(pattern) for route in routes)
-        ]
-
     def _with_the_handlers(
-        self,
-        matches: _Matches,
-        place: Place,
-        routes: Sequence[AppRoute],
-        paths: list[str],
-        doubtful: list[Pattern],
+        self, matches: _Matches, place: Place, routes: Sequence[AppRoute], paths: list[str]
     ) -> _Matches:
         """Adds the patterns that protect other requests to this one's handler.
 
         One that the request itself matches has the last word, unless it is a wildcard around them.
         """
-        sure = [entry for entry in matches[0] if entry.pattern not in doubtful]
-        direct = [entry for entry in sure if entry.schemes or place.is_plain()]
+        direct = [entry for entry in matches[0] if entry.schemes or place.is_plain()]
 
         def unless_overruled(entries: Iterable[_Entry]) -> list[_Entry]:
             return [
@@ -239,6 +244,22 @@ class Rules:
         signed = _narrowest([entry for entry in matched if entry.schemes and entry not in shadowed])
         demand = max(entry.demand for entry in _narrowest(matched))
         return Rule(demand, signed[0].schemes if signed else self.elsewhere.schemes)
+
+
+def _paths(place: Place, routes: Sequence[AppRoute]) -> list[str]:
+    return [name for route in routes for one in route.paths for name in place.names_of(one)]
+
+
+def _under_both(rule: Rule, without: Rule) -> Rule:
+    """The stricter of a request's rule and the one that it has without some patterns."""
+    differ = rule.schemes != without.schemes or any(
+        rule.path_params.get(name, value) != value for name, value in without.path_params.items()
+    )
+    is_ambiguous = differ and min(rule.demand, without.demand) >= Demand.OPTIONAL
+    if objection := rule.objection or without.objection or _AMBIGUOUS * is_ambiguous:
+        return Rule(Demand.SIGNATURE, rule.schemes, objection)
+    stricter = max(rule, without, key=lambda one: one.demand)
+    return stricter._replace(takes_unsigned_uploads=without.takes_unsigned_uploads)
 
 
 def _check_key_id_places(schemes: Schemes, pattern: Pattern | None) -> None:

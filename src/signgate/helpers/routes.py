@@ -97,7 +97,7 @@ class Pattern:
         values: list[str] = []
         for ours, theirs in self.segments_of(path):
             values += _values_in_segment(_PLACEHOLDER.split(ours), theirs)
-        return dict(zip(self.placeholders, values, strict=False))
+        return dict(zip(self.placeholders, values, strict=True)) if values else {}
 
     def segments_of(self, path: str) -> list[tuple[str, str]]:
         """Each of its own segments, with the path's. Empty if it does not match."""
