@@ -134,10 +134,21 @@ async def test_a_newline_takes_no_scheme_to_another_handler(target, is_mounted):
     assert (await send_to(guarded, from_stripe(target))).status == (400 if is_githubs else 200)
 
 
-async def test_a_protected_path_stays_protected_whichever_route_takes_it():
-    app = behind(files(), scheme="github", protect={"/f/{a}.{b}": "stripe"})
-    calls = Call("POST", "/f/a.b."), from_stripe("/f/a.b.")
+@pytest.mark.parametrize(
+    ("pattern", "target"), [("/f/{a}.{b}", "/f/a.b."), ("/f/a.b", "/f/a.b%0A")]
+)
+async def test_a_protected_path_stays_protected_when_an_open_route_takes_it(pattern, target):
+    app = FastAPI()
+    app.post(pattern)(lambda: None)
+    app.post("/f/{name}")(lambda: None)
+    app = behind(app, protect={"/g": "github", pattern: "stripe"})
+    calls = Call("POST", target), from_stripe(target)
     assert [(await send_to(app, call)).status for call in calls] == [401, 200]
+
+
+async def test_the_second_routes_own_sender_is_let_in():
+    app = behind(files(), protect={"/g": "github", "/f/s": "stripe"}, exempt=["/f/{a}.{b}"])
+    assert await outcomes(app, from_stripe) == await outcomes(files(), from_stripe)
 
 
 @pytest.mark.parametrize("route", ["/d/{token}", "/d/{token:path}"])

@@ -121,16 +121,20 @@ class Rules:
         if "\n" in place.path:  # Starlette's mounts and `{name:path}` take no newline.
             declined = self._patterns
         else:
+            is_hidden = any(route.is_hidden for route in routes)
             declined = [
                 pattern
                 for pattern in self._sharing_a_segment
                 if any(starlette_declines(pattern, path) for path in _paths(place, routes))
+                and (is_hidden or pattern in self._holding_a_route)
             ]
-        declined = [one for one in declined if not all(route.lies_in(one) for route in routes)]
-        if not declined or any(route.is_hidden for route in routes):
-            return declined
-        others = self.routing.routes()
-        return [one for one in declined if any(route.lies_in(one) for route in others)]
+        return [one for one in declined if not all(route.lies_in(one) for route in routes)]
+
+    @cached_property
+    def _holding_a_route(self) -> list[Pattern]:
+        """The rest only pick among a route's values, as `/d/{id}_{sig}` does in `/d/{token}`."""
+        routes = self.routing.routes()
+        return [one for one in self._patterns if any(route.lies_in(one) for route in routes)]
 
     def _decide(
         self, place: Place, routes: Sequence[AppRoute], without: Sequence[Pattern] = ()
