@@ -121,12 +121,11 @@ class Rules:
         if "\n" in place.path:  # Starlette's mounts and `{name:path}` take no newline.
             declined = self._patterns
         else:
-            is_hidden = any(route.is_hidden for route in routes)
             declined = [
                 pattern
                 for pattern in self._sharing_a_segment
                 if any(starlette_declines(pattern, path) for path in _paths(place, routes))
-                and (is_hidden or pattern in self._holding_a_route)
+                and (any(route.is_hidden for route in routes) or pattern in self._holding_a_route)
             ]
         return [one for one in declined if not all(route.lies_in(one) for route in routes)]
 
@@ -134,7 +133,7 @@ class Rules:
     def _holding_a_route(self) -> list[Pattern]:
         """The rest only pick among a route's values, as `/d/{id}_{sig}` does in `/d/{token}`."""
         routes = self.routing.routes()
-        return [one for one in self._patterns if any(route.lies_in(one) for route in routes)]
+        return [p for p in self._sharing_a_segment if any(route.lies_in(p) for route in routes)]
 
     def _decide(
         self, place: Place, routes: Sequence[AppRoute], without: Sequence[Pattern] = ()
